@@ -1,0 +1,34 @@
+"""Names for arrays: those that flow through a run, and those that a job may give."""
+
+from typing import Annotated, Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+
+
+class Ranks(NamedTuple):
+    """Marks a job key as an array, and lists the numbers of axes that it may have."""
+
+    allowed: tuple[int, ...]
+
+
+Vector: TypeAlias = Annotated[ArrayLike, Ranks((1,))]
+Matrix: TypeAlias = Annotated[ArrayLike, Ranks((2,))]
+NumberOrVector: TypeAlias = Annotated[ArrayLike, Ranks((0, 1))]
+
+
+def plain(value: Any) -> Any:
+    """Return `value` as strict JSON data: lists for arrays, and None for NaN and infinities."""
+    if isinstance(value, np.ndarray) and np.isfinite(value).all():
+        return value.tolist()
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, dict):
+        return {str(name): plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return None
+    return value

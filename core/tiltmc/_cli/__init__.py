@@ -1,0 +1,22 @@
+"""The `tiltmc` command."""
+
+import typer
+
+from tiltmc._cli import browse, run
+
+app = typer.Typer(
+    help="Monte Carlo with self-tuning importance sampling. Start with: tiltmc example basket > basket.toml",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command("run")(run.run)
+app.command("list")(browse.list_components)
+app.command("describe")(browse.describe)
+app.command("example")(browse.example)
+app.command("schema")(browse.schema)
+
+
+def main() -> None:
+    app(prog_name="tiltmc")

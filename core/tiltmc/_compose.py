@@ -1,0 +1,91 @@
+"""Complete a job's method from the estimator's defaults, and refuse one that cannot work."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from itertools import product
+from typing import Any
+
+import attrs
+
+from tiltmc._errors import JobError
+from tiltmc._estimate import Notice
+from tiltmc._job import Job, make_component
+from tiltmc._protocols import REQUIRED, ChangeOfMeasure, Estimator, Executor, Model, Optimizer, Payoff, Sampler
+from tiltmc._registry import catalog
+from tiltmc._traits import needs, offers
+
+_STANDARD = {"estimator": "auto", "executor": "threads"}
+_CHOICES = ("measure", "optimizer", "sampler", "estimator")
+
+
+@attrs.frozen(eq=False)
+class Pipeline:
+    """One component of each kind. `named` holds the kinds that the job chose itself."""
+
+    model: Model
+    payoff: Payoff
+    measure: ChangeOfMeasure
+    optimizer: Optimizer
+    estimator: Estimator
+    sampler: Sampler
+    executor: Executor
+    named: frozenset[str]
+
+    @property
+    def traits(self) -> frozenset[str]:
+        """All that the components offer."""
+        return frozenset().union(*(offers(getattr(self, kind)) for kind in REQUIRED))
+
+
+def _unmet(parts: Mapping[str, Any]) -> list[tuple[str, str]]:
+    offered = frozenset().union(*map(offers, parts.values()))
+    return [(kind, need) for kind, part in parts.items() for need in sorted(needs(part) - offered)]
+
+
+def _completions(named: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    standard = {kind: make_component(kind, name) for kind, name in _STANDARD.items() if kind not in named}
+    parts = {**named, **standard}
+    open_kinds = {kind: names for kind, names in parts["estimator"].defaults.items() if kind not in parts}
+    for names in product(*open_kinds.values()):
+        yield parts | {kind: make_component(kind, name) for kind, name in zip(open_kinds, names, strict=True)}
+
+
+def complete(named: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Return the first sound pipeline that holds the named components, if there is one."""
+    return next((parts for parts in _completions(named) if not _unmet(parts)), None)
+
+
+def _stand_ins(kind: str) -> Iterator[tuple[str, Any]]:
+    """Yield each component of a kind with its default keys, or its class if it has keys to fill in."""
+    for name, cls in catalog().of_kind(kind).items():
+        part = cls
+        with suppress(JobError):
+            part = make_component(kind, name)
+        if kind != "estimator" or part is not cls:
+            yield name, part
+
+
+def _refusal(named: Mapping[str, Any]) -> JobError:
+    parts = min(_completions(named), key=lambda parts: len(_unmet(parts)))
+    kind, need = min(_unmet(parts), key=lambda unmet: unmet[0] not in named)
+    fixes = []
+    for choice in _CHOICES:
+        if choice in named or choice == "estimator":
+            names = [name for name, part in _stand_ins(choice) if complete({**named, choice: part})]
+            fixes += [f"`{choice}` to one of: {', '.join(names)}"] if names else []
+    advice = f"Set {'; or set '.join(fixes)}." if fixes else "Choose another, or leave the method to tiltmc."
+    return JobError(f"'{catalog().name_of(kind, parts[kind])}' needs {need}. {advice}", kind)
+
+
+def compose(job: Job) -> tuple[Pipeline, list[Notice]]:
+    """Return the pipeline for a job, and its components' notices."""
+    parts = complete(job.components)
+    if parts is None:
+        raise _refusal(job.components)
+    notices: list[Notice] = []
+    for kind, part in parts.items():
+        try:
+            notices += part.check(parts["model"]) or () if hasattr(part, "check") else ()
+        except JobError as error:
+            raise error.under(kind) from None
+    return Pipeline(**parts, named=frozenset(job.components)), notices

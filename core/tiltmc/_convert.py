@@ -1,0 +1,193 @@
+"""Turn a job's values into the types that components declare, and say what was expected if not."""
+
+import collections.abc
+import sys
+from collections.abc import Mapping
+from functools import cache
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+
+import attrs
+import cattrs
+import numpy as np
+
+from tiltmc._arrays import Ranks
+from tiltmc._errors import JobError, brief, suggest
+
+_SCALARS = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
+_RANKS = ("a number", "a list of numbers", "a matrix (a list of rows of equal length)")
+
+
+def ranks_of(kind: Any) -> tuple[int, ...]:
+    """Return the ranks that an array type allows; none for any other type."""
+    marks = get_args(kind)[1:] if get_origin(kind) is Annotated else ()
+    return next((mark.allowed for mark in marks if isinstance(mark, Ranks)), ())
+
+
+def is_union(kind: Any) -> bool:
+    return get_origin(kind) in (Union, UnionType)
+
+
+def is_function(kind: Any) -> bool:
+    return get_origin(kind) is collections.abc.Callable
+
+
+def expected(kind: Any) -> str:
+    """Describe a type in a job writer's words."""
+    if ranks := ranks_of(kind):
+        return " or ".join(_RANKS[rank] for rank in ranks)
+    if is_union(kind):
+        members = [member for member in get_args(kind) if member is not NoneType]
+        return " or ".join(dict.fromkeys(map(expected, members)))
+    if get_origin(kind) is Literal:
+        return " or ".join(f"'{choice}'" for choice in get_args(kind))
+    if get_origin(kind) is collections.abc.Sequence:
+        return f"a list, each entry {expected(get_args(kind)[0])}"
+    if is_function(kind):
+        return "a Python function"
+    if get_origin(kind) is collections.abc.Mapping or attrs.has(kind):
+        return "a table"
+    return _SCALARS.get(kind, "any value")
+
+
+def _mismatch(value: Any, kind: Any) -> JobError:
+    return JobError(f"expected {expected(kind)}, got {brief(value)}")
+
+
+def _number(value: Any, kind: Any) -> float | int:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        raise _mismatch(value, kind)
+    if kind is int and isinstance(value, int | np.integer):
+        return int(value)
+    if not abs(value) <= sys.float_info.max:
+        raise JobError(f"expected a finite number, got {brief(value)}")
+    if kind is int and not float(value).is_integer():
+        raise _mismatch(value, kind)
+    return kind(value)
+
+
+def _exactly(value: Any, kind: Any) -> Any:
+    if not isinstance(value, bool | np.bool_ if kind is bool else kind):
+        raise _mismatch(value, kind)
+    return kind(value)
+
+
+def _holds_truth_value(value: Any) -> bool:
+    if not isinstance(value, list | tuple):
+        return False
+    kinds = set(map(type, value))
+    return bool in kinds or (not kinds.isdisjoint((list, tuple)) and any(map(_holds_truth_value, value)))
+
+
+def _array(value: Any, kind: Any) -> Any:
+    try:
+        array = np.array(value)
+    except (ValueError, TypeError, RecursionError):
+        raise _mismatch(value, kind) from None
+    numeric = array.dtype.kind in "iuf" and not _holds_truth_value(value)
+    if not numeric or array.ndim not in ranks_of(kind) or array.size == 0:
+        raise _mismatch(value, kind)
+    if not np.isfinite(array).all():
+        raise JobError(f"expected finite numbers, got {brief(value)}")
+    array = array.astype(float, order="C")
+    array.flags.writeable = False
+    return array if array.ndim else float(array)
+
+
+def _choice(value: Any, kind: Any) -> Any:
+    if isinstance(value, str) and value not in get_args(kind):
+        raise JobError(f"unknown choice {brief(value)}. {suggest(value, get_args(kind))}")
+    if not isinstance(value, str):
+        raise _mismatch(value, kind)
+    return value
+
+
+def _union(value: Any, kind: Any) -> Any:
+    if value is None and NoneType in get_args(kind):
+        return None
+    specific = None
+    for member in get_args(kind):
+        if member is NoneType:
+            continue
+        try:
+            return convert(value, member)
+        except JobError as error:
+            if error.key or error.problem != _mismatch(value, member).problem:
+                specific = specific or error
+    raise specific or _mismatch(value, kind)
+
+
+def _sequence(value: Any, kind: Any) -> tuple[Any, ...]:
+    if not isinstance(value, list | tuple | np.ndarray):
+        raise _mismatch(value, kind)
+    return tuple(convert(item, get_args(kind)[0], f"[{index}]") for index, item in enumerate(value))
+
+
+def _mapping(value: Any, kind: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise _mismatch(value, kind)
+    return {convert(name, str): convert(item, get_args(kind)[1], name) for name, item in value.items()}
+
+
+def _function(value: Any, kind: Any) -> Any:
+    if not callable(value):
+        raise _mismatch(value, kind)
+    return value
+
+
+@cache
+def keys_of(cls: type) -> dict[str, tuple["attrs.Attribute[Any]", Any]]:
+    """Return a component's job keys, each with its field and its type."""
+    if not attrs.has(cls):
+        return {}
+    types = get_type_hints(cls, include_extras=True)
+    return {field.alias: (field, types.get(field.name, Any)) for field in attrs.fields(cls) if field.init}
+
+
+def build(value: Any, cls: Any) -> Any:
+    """Build a component from its table."""
+    if isinstance(value, cls):
+        return value
+    if not isinstance(value, Mapping):
+        raise _mismatch(value, cls)
+    keys = keys_of(cls)
+    for name in value:
+        if name not in keys:
+            raise JobError(f"unknown key. {suggest(name, keys)}", str(name))
+    for name, (field, kind) in keys.items():
+        if name not in value and field.default is attrs.NOTHING:
+            raise JobError(f"missing; expected {expected(kind)}", name)
+    try:
+        return cls(**{name: convert(item, keys[name][1], name) for name, item in value.items()})
+    except JobError:
+        raise
+    except (ValueError, TypeError) as error:  # what plain attrs validators raise
+        raise JobError(str(error.args[0] if error.args else error)) from error
+
+
+@cache
+def _converter() -> cattrs.BaseConverter:
+    converter = cattrs.BaseConverter()
+    for applies, hook in (
+        (lambda kind: get_origin(kind) is Literal, _choice),
+        (lambda kind: get_origin(kind) is collections.abc.Sequence, _sequence),
+        (lambda kind: get_origin(kind) is collections.abc.Mapping, _mapping),
+        (lambda kind: bool(ranks_of(kind)), _array),
+        (is_function, _function),
+        (is_union, _union),
+        (attrs.has, build),
+    ):
+        converter.register_structure_hook_func(applies, hook)
+    for scalar in _SCALARS:
+        converter.register_structure_hook(scalar, _number if scalar in (float, int) else _exactly)
+    return converter
+
+
+def convert(value: Any, kind: Any, key: str = "") -> Any:
+    """Return `value` as the type `kind`, or raise a `JobError` that names `key`."""
+    try:
+        return _converter().structure(value, kind)
+    except JobError as error:
+        raise (error.under(key) if key else error) from None

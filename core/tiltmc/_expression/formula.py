@@ -1,0 +1,71 @@
+"""A compiled expression."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tiltmc._arrays import Array, Ranks
+from tiltmc._errors import JobError
+from tiltmc._expression.parser import Parser
+from tiltmc._expression.syntax import may_jump, syntax_tree
+from tiltmc._expression.tape import Program
+
+Constants: TypeAlias = Mapping[str, Annotated[ArrayLike, Ranks((0, 1, 2))]]
+
+
+class Formula:
+    """An expression, checked against the names that it may use. Bad text raises `JobError` under `key`.
+
+    `variables` gives each name's shape for one sample. With `condition`, the value is 1 where the
+    expression is true and 0 where it is false. Arrays go in and come out with the sample axis last.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        variables: Mapping[str, tuple[int, ...]],
+        constants: Constants | None = None,
+        *,
+        key: str = "",
+        condition: bool = False,
+    ) -> None:
+        for name in constants or ():
+            if name in variables:
+                raise JobError("the model already has a variable of this name", f"constants.{name}")
+        parser = Parser(variables, constants or {})
+        try:
+            value, margin = parser.term(syntax_tree(text))
+            if condition:
+                value = parser.tape.apply("not_equal", value, parser.tape.constant(0))
+        except JobError as error:
+            raise error.under(key) from None
+        self._values = Program([value])
+        self._scored = Program([value, margin]) if margin and margin.shape == value.shape else None
+        self.shape = value.shape
+        self.variables = self._values.variables
+
+    @staticmethod
+    def is_continuous(text: str) -> bool:
+        """Whether the text has no comparison, branch or rounding, and so no jump."""
+        try:
+            return not may_jump(syntax_tree(text))
+        except JobError:
+            return False
+
+    @property
+    def constant(self) -> float | None:
+        """The value, if it is a number that depends on no variable."""
+        return None if self.variables or self.shape else float(self._values({}.__getitem__)[0])
+
+    def __call__(self, look_up: Callable[[str], Any], count: int) -> Array:
+        """Return `(*shape, count)` values, possibly read-only, for the variables that `look_up` gives."""
+        return np.broadcast_to(self._values(look_up)[0], (*self.shape, count))
+
+    def scored(self, look_up: Callable[[str], Any], count: int) -> tuple[Array, Array | None]:
+        """Return the values, and margins that are positive where the value is not 0, if there are any."""
+        if self._scored is None:
+            return self(look_up, count), None
+        values, margins = (np.broadcast_to(array, (*self.shape, count)) for array in self._scored(look_up))
+        return values, margins

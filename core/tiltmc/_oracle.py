@@ -1,0 +1,172 @@
+"""An optimizer's view of a problem: weighted batches and point values, counted against a budget."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, cast
+
+import attrs
+import numpy as np
+
+from tiltmc._arrays import Array
+from tiltmc._errors import TiltmcError
+from tiltmc._estimate import Notice
+from tiltmc._job import make_component
+from tiltmc._problem import Problem, Tilted
+from tiltmc._protocols import Family, Optimizer, TunableFamily
+from tiltmc._random import Points, Stream
+from tiltmc._run import Run
+
+_TUNING_SHARE = 0.6
+_HISTORY = 32
+_HISTORY_NUMBERS = 2**14
+_CHUNK_NUMBERS = 2**18
+
+
+class TuningSpent(TiltmcError):
+    """Raised by an oracle when tuning has used its share of the budget. `Oracle.tune` catches it."""
+
+
+@attrs.frozen(eq=False)
+class Tuning:
+    """An optimizer's choice. If it did not converge, `trouble` says what went wrong and what to change."""
+
+    theta: Array
+    trouble: str | None = None
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        message = f"Tuning did not converge, which costs speed but adds no bias. {self.trouble}"
+        return (Notice("not-tuned", message),) if self.trouble else ()
+
+
+@attrs.frozen(eq=False)
+class Batch:
+    """Samples drawn at `theta`. `scores` is None if the payoff gives none."""
+
+    theta: Array
+    values: Array
+    log_weights: Array
+    scores: Array | None
+    statistics: Any
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def hits(self) -> int:
+        return int(np.count_nonzero(self.values))
+
+    def take(self, rows: Any) -> "Batch":
+        scores = None if self.scores is None else self.scores[rows]
+        return Batch(self.theta, self.values[rows], self.log_weights[rows], scores, self.statistics[rows])
+
+    def paying(self) -> "Batch":
+        return self if self.hits == len(self) else self.take(np.flatnonzero(self.values))
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    if len(parts) == 1 or parts[0] is None:
+        return parts[0]
+    if isinstance(parts[0], np.ndarray):
+        return np.concatenate(parts)
+    from scipy.sparse import vstack
+
+    return vstack(parts, format="csr")
+
+
+def _pilot_block(tilted: Tilted, points: Points) -> tuple[Array, Array, Array | None, Any]:
+    noise, log_weights = tilted.draw(points)
+    statistics = cast(TunableFamily, tilted.family).statistics(noise)
+    values, scores = tilted.problem.evaluate(noise, scored=True)
+    return values, np.zeros(len(values)) if log_weights is None else log_weights, scores, statistics
+
+
+@attrs.define(eq=False)
+class Oracle:
+    """Gives an optimizer samples of a problem under one family of laws.
+
+    The optimizer should tune from `start`, on about `size` samples. Tuning may spend 60% of the run's
+    budgets; a call that would pass them raises `TuningSpent`.
+    """
+
+    _run: Run
+    _family: Family
+    size: int
+    start: Array = attrs.field(default=attrs.Factory(lambda self: self._family.start, takes_self=True))
+    _problem: Problem = attrs.field(default=attrs.Factory(lambda self: self._run.problem, takes_self=True))
+    _history: list[tuple[int, Array]] = attrs.field(factory=list, init=False)
+    _latest: Array | None = attrs.field(default=None, init=False)
+    _recorded: int = attrs.field(default=0, init=False)
+    _stride: int = attrs.field(default=1, init=False)
+    last_stream: Stream | None = attrs.field(default=None, init=False)
+
+    @property
+    def family(self) -> TunableFamily:
+        """The laws to choose from. Only `start` and `draw` exist unless the optimizer needs `TUNABLE`."""
+        return cast(TunableFamily, self._family)
+
+    @property
+    def evaluations_left(self) -> float:
+        """How many more evaluations tuning may spend."""
+        return _TUNING_SHARE * (self._run.settings.max_evaluations or np.inf) - self._run.evaluations
+
+    def generator(self) -> np.random.Generator:
+        """Return a new generator that the job's seed fixes."""
+        return self._run.stream().generator()
+
+    def _admit(self, evaluations: int) -> None:
+        if evaluations > self.evaluations_left:
+            raise TuningSpent("max_evaluations")
+        if self._run.seconds > _TUNING_SHARE * self._run.settings.max_seconds:
+            raise TuningSpent("max_seconds")
+
+    def draw(self, theta: Array, size: int) -> Batch:
+        """Draw `size` fresh, independent samples at `theta`."""
+        self._admit(size)
+        self.last_stream = self._run.stream()
+        task = partial(_pilot_block, self._problem.tilted(self._family, theta))
+        parts = []
+        for part in self._run.blocks(task, self._family.dim, make_component("sampler", "pseudo"), self.last_stream, 0, size):
+            self._run.evaluations += len(part[0])
+            parts.append(part)
+            self._admit(0)
+        return Batch(theta, *map(_joined, zip(*parts, strict=True)))
+
+    def evaluate(self, normals: Array, *, strict: bool = True) -> tuple[Array, Array | None]:
+        """Return the values and scores at given points of Gaussian noise, `(n, dim)`.
+
+        Unless `strict`, a value may be NaN or infinite, which suits a search far from the likely points.
+        """
+        self._admit(len(normals))
+        rows = max(_CHUNK_NUMBERS // normals.shape[1], 64)
+        chunks = [normals[at : at + rows] for at in range(0, len(normals), rows)]
+        parts = list(self._run.map(partial(self._problem.evaluate, scored=True, strict=strict), chunks))
+        self._run.evaluations += len(normals)
+        values, scores = map(_joined, zip(*parts, strict=True))
+        return values, scores
+
+    def record(self, theta: Array) -> None:
+        """Note the best theta so far: for the tuning history, and for use if the budget runs out."""
+        self._latest = theta
+        if self._recorded % self._stride == 0:
+            self._history.append((self._run.evaluations, theta))
+            if len(self._history) > min(_HISTORY, max(_HISTORY_NUMBERS // max(len(theta), 1), 2)):
+                del self._history[1::2]
+                self._stride *= 2
+        self._recorded += 1
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """The recorded parameters, thinned evenly."""
+        return [{"evaluations": count, "parameter": theta} for count, theta in self._history]
+
+    def tune(self, optimizer: Optimizer) -> Tuning:
+        """Run an optimizer. If its budget runs out, return the last theta that it recorded."""
+        try:
+            tuning = optimizer.tune(self)
+        except TuningSpent as spent:
+            theta = self.start if self._latest is None else self._latest
+            return Tuning(theta, f"It ran out of its share of `{spent}`; raise that.")
+        if np.shape(tuning.theta) != self.start.shape or not np.isfinite(tuning.theta).all():
+            return Tuning(self.start, f"It gave no {len(self.start)} finite numbers; try another optimizer.")
+        return tuning

@@ -1,0 +1,124 @@
+"""Read an estimate from a tally: the value, an honest interval, and the reasons to doubt it."""
+
+import math
+import sys
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+
+from tiltmc._estimate import Estimate, Notice, no_estimate
+from tiltmc._tail import tail_index
+from tiltmc._tally import Tally, unscaled
+from tiltmc._traits import Trait
+
+FEWEST_EFFECTIVE = 20
+_FEWEST_CARRIERS = 25
+_HEAVY_TAIL = 0.55
+_ROUNDING = 4 * sys.float_info.epsilon
+
+
+def student(confidence: float, replicates: float) -> float:
+    """Return the half-width of an interval in standard errors."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(replicates - 1, (1 + confidence) / 2))
+
+
+def standard_error(tally: Tally, traits: Collection[str]) -> float:
+    """Return the standard error of the tally's mean, in the tally's units."""
+    groups = tally.independent()
+    squared = groups.squares / (groups.count - 1) / groups.count
+    if Trait.CONTINUOUS not in traits:
+        # At a jump each replicate takes one of a few values, and all can agree by accident.
+        squared += 2 * ((tally.high - tally.low) / tally.count) ** 2
+    return max(math.sqrt(squared), _ROUNDING * abs(tally.terms.mean))
+
+
+def _diagnostics(tally: Tally) -> dict[str, Any]:
+    spread = np.maximum(tally.largest - abs(tally.terms.mean), 0)
+    fourth = float(np.sum(spread**4))
+    return {
+        "hits": tally.hits,
+        "effective_samples": tally.absolute_sum**2 / tally.sum_of_squares(),
+        "variance_carriers": min(tally.terms.squares**2 / fourth, tally.count) if fourth else tally.count,
+        "tail_index": tail_index(tally.largest, tally.count),
+        "largest_share": float(tally.largest[-1]) / tally.absolute_sum,
+        "log10_value": math.log10(abs(tally.terms.mean)) + tally.exponent * math.log10(2) if tally.terms.mean else None,
+    }
+
+
+def _doubts(value: float, found: dict[str, Any]) -> Iterator[Notice]:
+    if (found["tail_index"] or 0) > _HEAVY_TAIL and found["variance_carriers"] < _FEWEST_CARRIERS:
+        yield Notice(
+            "heavy-weights",
+            f"The weighted values have a tail index of {found['tail_index']:.2f}; above 0.5 their variance is "
+            "infinite, and the error is understated. Use a measure with wider tails, or leave the method to `auto`.",
+            doubts=True,
+        )
+    if found["effective_samples"] < FEWEST_EFFECTIVE:
+        yield Notice(
+            "few-hits",
+            f"The answer rests on about {found['effective_samples']:.0f} effective samples, too few to judge "
+            "its error. Allow more samples, or leave the method to `auto`.",
+            doubts=True,
+        )
+    if found["log10_value"] is not None and not sys.float_info.min <= abs(value) < math.inf:
+        code = "underflow" if abs(value) < 1 else "overflow"
+        yield Notice(
+            code,
+            f"The value {code}s a 64-bit float. Its log10 is {found['log10_value']:.2f}, which is in "
+            "`diagnostics.log10_value`. Use that, or rescale the payoff.",
+            doubts=True,
+        )
+
+
+def _unanimous(tally: Tally, confidence: float, traits: Collection[str]) -> Estimate:
+    """All terms are equal, so only the binomial law limits the share that might differ."""
+    value = unscaled(tally.terms.mean, tally.exponent)
+    share = -math.expm1(math.log1p(-confidence) / tally.count)
+    reach = share * (abs(value) or 1.0)
+    low, high = value - reach, value + reach
+    if Trait.EVENT in traits:
+        low, high = max(low, 0.0), min(high, 1.0)
+    if tally.hits:
+        message = f"All {tally.count:,} samples agree. The interval allows for a share of {share:.1g} that differ."
+        notice = Notice("all-agree", f"{message} If rarer outcomes matter, estimate them as a job of their own.")
+    else:
+        message = (
+            f"None of {tally.count:,} samples paid, so the value is not known to be 0: under the law that was "
+            f"sampled, the chance of paying is only shown to be below {share:.1g}. Check the payoff; if it is "
+            "just rare, give it a score and leave the method to `auto`."
+        )
+        notice = Notice("no-hits", message, doubts=True)
+    stderr = reach / student(confidence, math.inf)
+    return Estimate(
+        value=value,
+        stderr=stderr,
+        interval=(low, high),
+        samples=tally.count,
+        diagnostics={"hits": tally.hits},
+        notices=(notice,),
+    )
+
+
+def read(tally: Tally | None, confidence: float, traits: Collection[str]) -> Estimate:
+    """Return what a tally shows about the mean of a problem with these traits."""
+    if tally is None or tally.independent().count < 2:
+        return no_estimate()
+    if tally.low == tally.high:
+        return _unanimous(tally, confidence, traits)
+    error = standard_error(tally, traits)
+    value, stderr = unscaled(tally.terms.mean, tally.exponent), unscaled(error, tally.exponent)
+    reach = stderr * student(confidence, tally.independent().count)
+    found = _diagnostics(tally)
+    found["relative_error"] = error / abs(tally.terms.mean) if tally.terms.mean else math.inf
+    return Estimate(
+        value=value,
+        stderr=stderr,
+        interval=(value - reach, value + reach),
+        samples=tally.count,
+        variance_crude=tally.variance_crude(),
+        diagnostics=found,
+        notices=tuple(_doubts(value, found)),
+    )

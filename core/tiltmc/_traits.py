@@ -1,0 +1,38 @@
+"""What components need from each other, and what they offer.
+
+A component lists its traits in `needs` and `offers`. A job is sound when every need is offered by one
+of its components. A trait is a phrase that completes "needs ...", so a plugin can add its own.
+"""
+
+from collections.abc import Iterable
+from enum import StrEnum
+
+
+class Trait(StrEnum):
+    """The traits that the core and the built-in components use."""
+
+    GAUSSIAN = "a model driven by a fixed number of normals"
+    ASSETS = "a model of asset prices"
+    CONTINUOUS = "a payoff without jumps"
+    EVENT = "a payoff that is 0 or 1"
+    UNTILTED = "the model's own law as the measure"
+    TUNABLE = "a measure with parameters"
+    CONVEX = "a measure whose log likelihood ratio is convex in its parameters"
+    SHIFT = "a measure that shifts the mean of the normals"
+    UNTUNED = "an optimizer that leaves the parameters as given"
+    INDEPENDENT = "independent samples"
+
+
+def _declared(component: object, attribute: str) -> frozenset[str]:
+    traits = getattr(component, attribute, ())
+    # On a class, a property stands for traits that depend on the keys.
+    return frozenset(traits) if isinstance(traits, Iterable) else frozenset()
+
+
+def needs(component: object) -> frozenset[str]:
+    return _declared(component, "needs")
+
+
+def offers(component: object) -> frozenset[str]:
+    """Return the traits of a component. A model also offers those of its noise."""
+    return _declared(component, "offers") | _declared(getattr(component, "noise", None), "offers")

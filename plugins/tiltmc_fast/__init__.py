@@ -1,0 +1,11 @@
+"""Compiled kernels, offered when numba is installed (the `fast` extra)."""
+
+from importlib.util import find_spec
+
+import tiltmc
+
+
+@tiltmc.hookimpl
+def tiltmc_register(registry: tiltmc.Registry) -> None:
+    if find_spec("numba"):
+        registry.add_kernel("normal-quantiles", "tiltmc_fast._normals:normal_quantiles")

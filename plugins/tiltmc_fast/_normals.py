@@ -1,0 +1,75 @@
+"""Normal quantiles in a loop that vectorises; the twin of `scipy.special.ndtri`.
+
+With w = -log(4u(1 - u)), the quantile divided by 2u - 1 is a smooth function of w (the form is due to
+Giles, 2011). For w < 6.25, which holds 99.9% of the points, one polynomial gives it. The logarithm comes
+from the exponent bits and a series, as a library call would stop the loop from vectorising. A second
+pass mends the tails.
+"""
+
+import math
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import erfinv
+
+from tiltmc import Array
+from tiltmc_fast._compile import kernel
+
+_REACH = 6.25
+_EDGE = math.sqrt(-math.expm1(-_REACH)) / 2
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+def _quantile_ratio(t: Array) -> Array:
+    centred = np.sqrt(-np.expm1(-(t + 1) * _REACH / 2))
+    return math.sqrt(2) * erfinv(centred) / centred
+
+
+_RATIO = chebyshev.cheb2poly(chebyshev.chebinterpolate(_quantile_ratio, 23))[::-1].copy()
+_ATANH = 2 / np.arange(19.0, 0, -2)
+
+
+@kernel
+def _tail_quantile(u: float) -> float:
+    p = min(u, 1 - u)
+    log_p = math.log(p)
+    z = math.sqrt(-2 * log_p - math.log(-4 * math.pi * log_p))
+    for _ in range(4):  # Newton's method on the log of the tail probability
+        tail = math.erfc(z / math.sqrt(2)) / 2
+        z += (math.log(tail) - log_p) * tail * math.sqrt(2 * math.pi) * math.exp(z * z / 2)
+    return z if u > 0.5 else -z
+
+
+@kernel
+def _fill(uniforms: Array, out: Array) -> None:
+    for i in range(len(uniforms)):
+        u = uniforms[i]
+        bits = np.float64(4 * u * (1 - u)).view(np.int64)
+        exponent = (bits - _SQRT_HALF_BITS) >> 52
+        mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+        s = (mantissa - 1) / (mantissa + 1)
+        series = 0.0
+        for k in range(len(_ATANH)):
+            series = series * (s * s) + _ATANH[k]
+        t = (np.int32(exponent) * math.log(2) + s * series) * (-2 / _REACH) - 1
+        odd = even = 0.0
+        for k in range(0, len(_RATIO), 2):
+            odd = odd * (t * t) + _RATIO[k]
+            even = even * (t * t) + _RATIO[k + 1]
+        out[i] = (2 * u - 1) * (odd * t + even)
+
+
+@kernel
+def _quantiles(uniforms: Array, out: Array) -> None:
+    _fill(uniforms, out)
+    for i in range(len(uniforms)):
+        if abs(uniforms[i] - 0.5) > _EDGE:
+            out[i] = _tail_quantile(uniforms[i])
+
+
+def normal_quantiles(uniforms: Array) -> Array:
+    """Return the normal quantiles of `(n, dim)` uniforms in (0, 1), stored column by column."""
+    columns = np.ascontiguousarray(uniforms.T)
+    out = np.empty_like(columns)
+    _quantiles(columns.reshape(-1), out.reshape(-1))
+    return out.T

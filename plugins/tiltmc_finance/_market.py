@@ -1,0 +1,97 @@
+"""The keys that all asset models share."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from tiltmc import MAX_DIM, Array, JobError, Layout, Model, Notice, NumberOrVector, Paths, Trait, Vector, component, key
+from tiltmc_processes.correlation import Correlation, NumberOrMatrix
+
+_PLAUSIBLE = {"rate": 1.0, "dividend": 1.0, "vol": 3.0}
+
+
+def per_asset(value: Any, assets: int, name: str) -> Array:
+    """Return a key that is a number or a list as one entry for each asset."""
+    if np.ndim(value) and len(value) != assets:
+        raise JobError(f"has {len(value)} entries, but there are {assets} assets", name)
+    return np.broadcast_to(np.asarray(value, float), (assets,))
+
+
+@component
+class AbstractMarket:
+    """Assets whose discounted prices, with dividends reinvested, are martingales."""
+
+    spot: NumberOrVector = key("Today's prices. Here and below, a number stands for every asset.", above=0)
+    maturity: float = key("The time of payment, in years.", least=0)
+    rate: float = key("The interest rate, continuously compounded: 0.05 is 5%.", default=0.0)
+    dividend: NumberOrVector = key("The dividend yields, continuously compounded.", default=0.0)
+    assets: int | None = key("How many. If absent, it follows from the lists.", default=None, least=1, most=MAX_DIM)
+    correlation: NumberOrMatrix = key("Between the assets' Brownian motions: for all pairs, or a matrix.", default=0.0)
+    dates: int | Vector = key(
+        "When the prices are observed: a count of evenly spaced dates that end at the maturity, or a list of times.",
+        default=1,
+        above=0,
+        most=MAX_DIM,
+    )
+
+    offers: ClassVar[tuple[str, ...]] = (Trait.ASSETS,)
+
+    def __attrs_post_init__(self) -> None:
+        if self.size * len(self.grid) > MAX_DIM:
+            raise JobError(f"assets times dates may be at most {MAX_DIM:,}", "dates")
+        for name, value in self.asset_keys().items():
+            per_asset(value, self.size, name)
+        _ = self.mixing
+
+    def asset_keys(self) -> dict[str, Any]:
+        """The keys that may hold one entry for each asset."""
+        return {"spot": self.spot, "dividend": self.dividend}
+
+    @cached_property
+    def size(self) -> int:
+        lists = (np.shape(value) for value in (*self.asset_keys().values(), self.correlation))
+        return self.assets or next((shape[0] for shape in lists if shape), 1)
+
+    @cached_property
+    def mixing(self) -> Correlation:
+        return Correlation.of(self.correlation, self.size)
+
+    def column(self, value: Any) -> Array:
+        """Return a per-asset key as `(assets, 1)`, to combine with `(assets, n)` samples."""
+        return per_asset(value, self.size, "")[:, None]
+
+    @cached_property
+    def times(self) -> Array:
+        if isinstance(self.dates, int):
+            return np.linspace(0, self.maturity, self.dates + 1)[1:]
+        times = np.asarray(self.dates)
+        if (np.diff(times) <= 0).any():
+            raise JobError("the times must rise", "dates")
+        if times[-1] > self.maturity * (1 + 1e-12):
+            raise JobError(f"the time {times[-1]:g} is after the maturity, {self.maturity:g}", "dates")
+        return np.where(times > self.maturity * (1 - 1e-12), self.maturity, times)
+
+    @cached_property
+    def grid(self) -> Array:
+        """The dates, and the maturity if they end before it."""
+        return self.times if self.times[-1] == self.maturity else np.append(self.times, self.maturity)
+
+    @cached_property
+    def layout(self) -> Layout:
+        start = self.column(self.spot)[:, 0]
+        return Layout((self.size,), start=start, horizon=self.maturity, dates=self.times, rate=self.rate)
+
+    def observed(self, prices: Array) -> Paths:
+        """Wrap `(grid, assets, n)` prices."""
+        return Paths(self.layout, prices[-1].T, prices[: len(self.times)].transpose(2, 0, 1))
+
+    def check(self, model: Model) -> Iterator[Notice]:
+        keys = {"rate": self.rate, **self.asset_keys()}
+        for name, most in _PLAUSIBLE.items():
+            if (size := np.abs(keys.get(name, 0)).max()) >= most:
+                yield Notice(
+                    "percent",
+                    f"model.{name} = {size:g} means {100 * size:g}% a year. If percent was meant, write {size / 100:g}.",
+                )

@@ -1,0 +1,1 @@
+"""Estimators, which spend a run's budget."""

@@ -1,0 +1,1 @@
+"""Executors, which map a function over blocks."""

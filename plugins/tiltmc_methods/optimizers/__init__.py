@@ -1,0 +1,1 @@
+"""Optimizers, which choose a measure's parameters."""

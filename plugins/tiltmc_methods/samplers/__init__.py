@@ -1,0 +1,1 @@
+"""Samplers, which give a block its uniforms."""
