@@ -10,7 +10,16 @@ import attrs
 from tiltmc._errors import JobError
 from tiltmc._estimate import Notice
 from tiltmc._job import Job, make_component
-from tiltmc._protocols import REQUIRED, ChangeOfMeasure, Estimator, Executor, Model, Optimizer, Payoff, Sampler
+from tiltmc._protocols import (
+    REQUIRED,
+    ChangeOfMeasure,
+    Estimator,
+    Executor,
+    Model,
+    Optimizer,
+    Payoff,
+    Sampler,
+)
 from tiltmc._registry import catalog
 from tiltmc._traits import needs, offers
 

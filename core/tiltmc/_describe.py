@@ -15,7 +15,12 @@ from tiltmc._protocols import REQUIRED
 from tiltmc._registry import catalog
 
 _JSON_TYPES = {float: "number", int: "integer", bool: "boolean", str: "string"}
-_JSON_BOUNDS = {"above": "exclusiveMinimum", "least": "minimum", "below": "exclusiveMaximum", "most": "maximum"}
+_JSON_BOUNDS = {
+    "above": "exclusiveMinimum",
+    "least": "minimum",
+    "below": "exclusiveMaximum",
+    "most": "maximum",
+}
 
 
 class KeyDoc(NamedTuple):
@@ -43,7 +48,11 @@ def key_docs(cls: type, prefix: str = "") -> list[KeyDoc]:
         default = "required" if field.default is attrs.NOTHING else ""
         if not default and field.default is not None and not isinstance(field.default, attrs.Factory):  # type: ignore[arg-type]
             default = json.dumps(as_data(field.default))
-        docs.append(KeyDoc(prefix + name, ", ".join([expected(kind), *bounds]), default, field.metadata.get("doc", "")))
+        docs.append(
+            KeyDoc(
+                prefix + name, ", ".join([expected(kind), *bounds]), default, field.metadata.get("doc", "")
+            )
+        )
         for table in _tables_in(kind):
             docs += key_docs(table, f"{prefix}{name}.")
     return docs
@@ -71,17 +80,25 @@ def _schema(kind: Any, bounds: dict[str, float]) -> dict[str, Any]:
     return {"type": _JSON_TYPES[kind], **limits} if kind in _JSON_TYPES else {}
 
 
-def _table_schema(cls: type, more: dict[str, Any] | None = None, required: tuple[str, ...] = ()) -> dict[str, Any]:
+def _table_schema(
+    cls: type, more: dict[str, Any] | None = None, required: tuple[str, ...] = ()
+) -> dict[str, Any]:
     keys = keys_of(cls)
     properties = {
-        name: {"description": field.metadata.get("doc", ""), **_schema(kind, field.metadata.get("bounds", {}))}
+        name: {
+            "description": field.metadata.get("doc", ""),
+            **_schema(kind, field.metadata.get("bounds", {})),
+        }
         for name, (field, kind) in keys.items()
     }
     return {
         "type": "object",
         "description": summary(cls),
         "properties": {**(more or {}), **properties},
-        "required": [*required, *(name for name, (field, _) in keys.items() if field.default is attrs.NOTHING)],
+        "required": [
+            *required,
+            *(name for name, (field, _) in keys.items() if field.default is attrs.NOTHING),
+        ],
         "additionalProperties": False,
     }
 
@@ -91,7 +108,9 @@ def job_schema() -> dict[str, Any]:
     kinds = {}
     for kind in REQUIRED:
         classes = catalog().of_kind(kind)
-        tables = {name: _table_schema(cls, {"type": {"const": name}}, ("type",)) for name, cls in classes.items()}
+        tables = {
+            name: _table_schema(cls, {"type": {"const": name}}, ("type",)) for name, cls in classes.items()
+        }
         bare = [name for name, table in tables.items() if table["required"] == ["type"]]
         kinds[kind] = {"anyOf": [*([{"enum": bare}] if bare else []), *tables.values()]}
     header = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "tiltmc job"}

@@ -47,11 +47,15 @@ class Estimate:
 
     def noting(self, *notices: Notice, **diagnostics: Any) -> "Estimate":
         """Return this estimate with more notices and diagnostics."""
-        return attrs.evolve(self, notices=self.notices + notices, diagnostics={**self.diagnostics, **diagnostics})
+        return attrs.evolve(
+            self, notices=self.notices + notices, diagnostics={**self.diagnostics, **diagnostics}
+        )
 
 
 def no_estimate() -> Estimate:
     """Return the estimate of a run that stopped before it had two independent samples."""
     nan = float("nan")
     message = "The run stopped before it could estimate anything. Allow it more time or evaluations."
-    return Estimate(value=nan, stderr=nan, interval=(nan, nan), samples=0, notices=(Notice("no-samples", message, True),))
+    return Estimate(
+        value=nan, stderr=nan, interval=(nan, nan), samples=0, notices=(Notice("no-samples", message, True),)
+    )

@@ -20,7 +20,9 @@ from tiltmc._run import Run
 
 @cache
 def _versions() -> dict[str, str]:
-    return {name: version(name) for name in ("tiltmc", "numpy", "scipy")} | {"python": platform.python_version()}
+    return {name: version(name) for name in ("tiltmc", "numpy", "scipy")} | {
+        "python": platform.python_version()
+    }
 
 
 def _exact(run: Run) -> Estimate | None:
@@ -47,9 +49,7 @@ def _exact(run: Run) -> Estimate | None:
 
 def _result(job: Job, run: Run, estimate: Estimate) -> Result:
     notices = list(dict.fromkeys([*run.notices, *estimate.notices]))
-    kinds = ("estimator", "measure", "optimizer", "sampler")
-    method = {kind: catalog().name_of(kind, getattr(run.pipeline, kind)) for kind in kinds}
-    used = {"method": method, "kernels": "compiled" if run.kernels.compiled else "numpy"}
+    kernels = "compiled" if run.kernels.compiled else "numpy"
     assert job.settings.seed is not None
     return Result(
         value=estimate.value,
@@ -65,7 +65,7 @@ def _result(job: Job, run: Run, estimate: Estimate) -> Result:
         variance=estimate.stderr * estimate.stderr * estimate.samples,
         variance_crude=estimate.variance_crude,
         parameter=estimate.parameter,
-        diagnostics={**used, **run.diagnostics, **estimate.diagnostics},
+        diagnostics={"kernels": kernels, **run.diagnostics, **estimate.diagnostics},
         job=job.to_dict(),
         seed=job.settings.seed,
         versions=dict(_versions()),
@@ -77,6 +77,8 @@ def execute(job: Job, watch: Callable[[Run, Estimate | None], None] | None = Non
     pipeline, notices = compose(job)
     with single_threaded_blas(), pipeline.executor.open() as mapper:
         run = Run(pipeline, job.settings, mapper, catalog().kernels, watch, notices=notices)
+        kinds = ("estimator", "measure", "optimizer", "sampler")
+        run.diagnostics["method"] = {kind: catalog().name_of(kind, getattr(pipeline, kind)) for kind in kinds}
         try:
             estimate = _exact(run) or pipeline.estimator.estimate(run)
         except KeyboardInterrupt:

@@ -16,7 +16,6 @@ from tiltmc._protocols import Family, Optimizer, TunableFamily
 from tiltmc._random import Points, Stream
 from tiltmc._run import Run
 
-_TUNING_SHARE = 0.6
 _HISTORY = 32
 _HISTORY_NUMBERS = 2**14
 _CHUNK_NUMBERS = 2**18
@@ -85,8 +84,8 @@ def _pilot_block(tilted: Tilted, points: Points) -> tuple[Array, Array, Array | 
 class Oracle:
     """Gives an optimizer samples of a problem under one family of laws.
 
-    The optimizer should tune from `start`, on about `size` samples. Tuning may spend 60% of the run's
-    budgets; a call that would pass them raises `TuningSpent`.
+    The optimizer should tune from `start`, on about `size` samples. Tuning may go on until the run has
+    spent `share` of its budgets; a call that would pass that raises `TuningSpent`.
     """
 
     _run: Run
@@ -94,6 +93,7 @@ class Oracle:
     size: int
     start: Array = attrs.field(default=attrs.Factory(lambda self: self._family.start, takes_self=True))
     _problem: Problem = attrs.field(default=attrs.Factory(lambda self: self._run.problem, takes_self=True))
+    share: float = 0.6
     _history: list[tuple[int, Array]] = attrs.field(factory=list, init=False)
     _latest: Array | None = attrs.field(default=None, init=False)
     _recorded: int = attrs.field(default=0, init=False)
@@ -106,9 +106,9 @@ class Oracle:
         return cast(TunableFamily, self._family)
 
     @property
-    def evaluations_left(self) -> float:
+    def evaluations_left(self) -> int:
         """How many more evaluations tuning may spend."""
-        return _TUNING_SHARE * (self._run.settings.max_evaluations or np.inf) - self._run.evaluations
+        return int(self.share * self._run.budget) - self._run.evaluations
 
     def generator(self) -> np.random.Generator:
         """Return a new generator that the job's seed fixes."""
@@ -117,7 +117,7 @@ class Oracle:
     def _admit(self, evaluations: int) -> None:
         if evaluations > self.evaluations_left:
             raise TuningSpent("max_evaluations")
-        if self._run.seconds > _TUNING_SHARE * self._run.settings.max_seconds:
+        if self._run.seconds > self.share * self._run.settings.max_seconds:
             raise TuningSpent("max_seconds")
 
     def draw(self, theta: Array, size: int) -> Batch:
@@ -126,7 +126,9 @@ class Oracle:
         self.last_stream = self._run.stream()
         task = partial(_pilot_block, self._problem.tilted(self._family, theta))
         parts = []
-        for part in self._run.blocks(task, self._family.dim, make_component("sampler", "pseudo"), self.last_stream, 0, size):
+        for part in self._run.blocks(
+            task, self._family.dim, make_component("sampler", "pseudo"), self.last_stream, 0, size
+        ):
             self._run.evaluations += len(part[0])
             parts.append(part)
             self._admit(0)

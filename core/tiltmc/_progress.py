@@ -17,15 +17,21 @@ def _share_done(run: Run, estimate: Estimate) -> float:
     if settings.samples:
         goal = estimate.samples / settings.samples
     else:
-        goal = (settings.tolerance(estimate.value) / estimate.half_width) ** 2 if estimate.half_width > 0 else 0
-    spent = run.evaluations / (run.evaluations + run.evaluations_left)
-    return min(max(goal, spent, run.seconds / settings.max_seconds), 1.0)
+        goal = (
+            (settings.tolerance(estimate.value) / estimate.half_width) ** 2 if estimate.half_width > 0 else 0
+        )
+    return min(max(goal, run.spent), 1.0)
 
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[Run, Estimate | None], None]]:
     console = Console(stderr=True)
-    columns = (TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[count]}"), TimeElapsedColumn())
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        TextColumn("{task.fields[count]}"),
+        TimeElapsedColumn(),
+    )
     bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
     task = bar.add_task("tuning", total=None, count="")
 

@@ -44,7 +44,10 @@ def _diagnostics(tally: Tally) -> dict[str, Any]:
         "variance_carriers": min(tally.terms.squares**2 / fourth, tally.count) if fourth else tally.count,
         "tail_index": tail_index(tally.largest, tally.count),
         "largest_share": float(tally.largest[-1]) / tally.absolute_sum,
-        "log10_value": math.log10(abs(tally.terms.mean)) + tally.exponent * math.log10(2) if tally.terms.mean else None,
+        "log_largest": math.log(tally.largest[-1]) + tally.exponent * math.log(2),
+        "log10_value": math.log10(abs(tally.terms.mean)) + tally.exponent * math.log10(2)
+        if tally.terms.mean
+        else None,
     }
 
 
@@ -82,8 +85,12 @@ def _unanimous(tally: Tally, confidence: float, traits: Collection[str]) -> Esti
     if Trait.EVENT in traits:
         low, high = max(low, 0.0), min(high, 1.0)
     if tally.hits:
-        message = f"All {tally.count:,} samples agree. The interval allows for a share of {share:.1g} that differ."
-        notice = Notice("all-agree", f"{message} If rarer outcomes matter, estimate them as a job of their own.")
+        message = (
+            f"All {tally.count:,} samples agree. The interval allows for a share of {share:.1g} that differ."
+        )
+        notice = Notice(
+            "all-agree", f"{message} If rarer outcomes matter, estimate them as a job of their own."
+        )
     else:
         message = (
             f"None of {tally.count:,} samples paid, so the value is not known to be 0: under the law that was "
@@ -97,7 +104,7 @@ def _unanimous(tally: Tally, confidence: float, traits: Collection[str]) -> Esti
         stderr=stderr,
         interval=(low, high),
         samples=tally.count,
-        diagnostics={"hits": tally.hits},
+        diagnostics={"hits": tally.hits} | ({"log_largest": math.log(abs(value))} if value else {}),
         notices=(notice,),
     )
 
@@ -112,6 +119,9 @@ def read(tally: Tally | None, confidence: float, traits: Collection[str]) -> Est
     value, stderr = unscaled(tally.terms.mean, tally.exponent), unscaled(error, tally.exponent)
     reach = stderr * student(confidence, tally.independent().count)
     found = _diagnostics(tally)
+    if isinstance(tally.replicates, np.ndarray):
+        gaps = (tally.replicates - tally.replicates.mean()) ** 2
+        found["worst_replicate_share"] = float(gaps.max() / gaps.sum()) if gaps.any() else 0.0
     found["relative_error"] = error / abs(tally.terms.mean) if tally.terms.mean else math.inf
     return Estimate(
         value=value,

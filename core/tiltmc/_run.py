@@ -1,6 +1,5 @@
 """One run in progress: its pipeline, its budget, and the way from blocks to workers."""
 
-import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
@@ -41,7 +40,12 @@ def _spans(start: int, stop: int, dim: int, group: int) -> Iterator[tuple[int, i
 
 
 def _on_block(
-    task: Callable[[Points], T], sampler: Sampler, stream: Stream, dim: int, kernels: Kernels, span: tuple[int, int]
+    task: Callable[[Points], T],
+    sampler: Sampler,
+    stream: Stream,
+    dim: int,
+    kernels: Kernels,
+    span: tuple[int, int],
 ) -> T:
     uniforms = sampler.uniforms(stream.child("sampler"), dim, *span)
     if uniforms.shape != (span[1], dim):
@@ -53,8 +57,8 @@ def _on_block(
 class Run:
     """What an estimator works with.
 
-    `evaluations` counts the payoff's evaluations so far. `notices` and `diagnostics` gather what belongs
-    in the result, even if the run is interrupted.
+    `evaluations` counts the payoff's evaluations so far, and `reserved` holds some back from sampling.
+    `notices` and `diagnostics` gather what belongs in the result, even if the run is interrupted.
     """
 
     pipeline: Pipeline
@@ -66,6 +70,7 @@ class Run:
     _numbers: int = 0
     _streams: int = 0
     evaluations: int = 0
+    reserved: int = 0
     notices: list[Notice] = attrs.field(factory=list)
     diagnostics: dict[str, Any] = attrs.field(factory=dict)
 
@@ -78,8 +83,18 @@ class Run:
         return time.perf_counter() - self._started
 
     @property
-    def evaluations_left(self) -> float:
-        return (self.settings.max_evaluations or math.inf) - self.evaluations
+    def budget(self) -> int:
+        """The evaluations allowed in all."""
+        return self.settings.max_evaluations or 10**18
+
+    @property
+    def evaluations_left(self) -> int:
+        return self.budget - self.evaluations - self.reserved
+
+    @property
+    def spent(self) -> float:
+        """The share that is gone of the time or the evaluations, whichever is greater."""
+        return max(self.evaluations / self.budget, self.seconds / self.settings.max_seconds)
 
     @property
     def out_of_time(self) -> bool:

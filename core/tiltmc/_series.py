@@ -20,12 +20,16 @@ def _summarise(integrand: Integrand, replicates: Replicates, points: Points) -> 
 
 @attrs.define(eq=False)
 class Series:
-    """Samples of one integrand from one stream. Memory does not grow with their number."""
+    """Samples of one integrand from one stream. Memory does not grow with their number.
+
+    `cost` is the most evaluations that one sample takes.
+    """
 
     run: Run
     integrand: Integrand
     sampler: Sampler
     stream: Stream = attrs.field(default=attrs.Factory(lambda self: self.run.stream(), takes_self=True))
+    cost: int = 1
     tally: Tally | None = None
 
     @property
@@ -39,8 +43,10 @@ class Series:
     def extend(self, samples: int) -> None:
         """Sample on until there are `samples` in all, or a budget runs out."""
         task = partial(_summarise, self.integrand, self.replicates)
-        stop = int(min(samples, self.samples + self.run.evaluations_left))
-        for tally, cost in self.run.blocks(task, self.integrand.dim, self.sampler, self.stream, self.samples, stop):
+        stop = int(min(samples, self.samples + self.run.evaluations_left / self.cost))
+        for tally, cost in self.run.blocks(
+            task, self.integrand.dim, self.sampler, self.stream, self.samples, stop
+        ):
             self.run.evaluations += cost
             self.tally = self.tally.merge(tally) if self.tally else tally
             if self.run.out_of_time:

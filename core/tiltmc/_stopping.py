@@ -16,6 +16,7 @@ _FEWEST_REPLICATES = 32
 _SAMPLES_TO_FIND_A_HIT = 2**21
 _SAMPLES_TO_LEAVE_ZERO = 2**18
 _GROWTH_TO_CLEAR_A_DOUBT = 8
+_MOST_GAP = 6.0
 _CLEARED_BY_SAMPLING = {"few-hits", "heavy-weights"}
 
 
@@ -78,6 +79,24 @@ def _out_of_budget(estimate: Estimate, run: Run) -> Estimate:
     return estimate.noting(Notice("budget", message))
 
 
+def _compared(estimate: Estimate, earlier: list[Estimate]) -> Estimate:
+    """Compare the estimate with that from the first half of its samples, or fewer."""
+    stage = next(
+        (e for e in reversed(earlier) if 0 < 2 * e.samples <= estimate.samples and not e.doubts), None
+    )
+    if stage is None or not estimate.stderr > 0:
+        return estimate
+    error = max(stage.stderr, estimate.stderr * (estimate.samples / stage.samples) ** 0.5)
+    gap = abs(estimate.value - stage.value) / error
+    message = (
+        f"The first {stage.samples:,} samples gave {stage.value:.6g}, which is {gap:.0f} standard errors from the "
+        "final value. Check that the payoff depends on nothing but its input, and is safe in threads."
+    )
+    return estimate.noting(
+        *[Notice("disagreement", message, doubts=True)] * (gap > _MOST_GAP), disagreement=gap
+    )
+
+
 def _ended(estimate: Estimate, status: Status) -> Estimate:
     return attrs.evolve(estimate, status=status)
 
@@ -90,10 +109,12 @@ def sample_until_done(run: Run, accumulator: Accumulator, first: int = _FIRST_LO
     """
     settings = run.settings
     first_precise = 0
+    earlier: list[Estimate] = []
     try:
         for target in _looks(accumulator.replicates, first, settings.samples):
             accumulator.extend(target)
-            estimate = accumulator.read()
+            estimate = _compared(accumulator.read(), earlier)
+            earlier.append(estimate)
             run.report(estimate)
             spent = accumulator.samples < target or run.out_of_time
             if settings.samples:
@@ -101,7 +122,10 @@ def sample_until_done(run: Run, accumulator: Accumulator, first: int = _FIRST_LO
                     return _ended(estimate, "completed")
             elif _precise(estimate, settings):
                 first_precise = first_precise or target
-                patient = estimate.doubts & _CLEARED_BY_SAMPLING and target < _GROWTH_TO_CLEAR_A_DOUBT * first_precise
+                patient = (
+                    estimate.doubts & _CLEARED_BY_SAMPLING
+                    and target < _GROWTH_TO_CLEAR_A_DOUBT * first_precise
+                )
                 if spent or not patient:
                     return _ended(estimate, "converged")
             elif final := _hopeless(estimate, settings):

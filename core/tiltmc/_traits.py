@@ -14,6 +14,7 @@ class Trait(StrEnum):
     GAUSSIAN = "a model driven by a fixed number of normals"
     ASSETS = "a model of asset prices"
     CONTINUOUS = "a payoff without jumps"
+    SCORED = "a payoff with a score"
     EVENT = "a payoff that is 0 or 1"
     UNTILTED = "the model's own law as the measure"
     TUNABLE = "a measure with parameters"
@@ -34,5 +35,8 @@ def needs(component: object) -> frozenset[str]:
 
 
 def offers(component: object) -> frozenset[str]:
-    """Return the traits of a component. A model also offers those of its noise."""
-    return _declared(component, "offers") | _declared(getattr(component, "noise", None), "offers")
+    """Return the traits of a component, with those that follow from its noise or its methods."""
+    implied = _declared(getattr(component, "noise", None), "offers")
+    return (
+        _declared(component, "offers") | implied | ({Trait.SCORED} if hasattr(component, "scored") else set())
+    )

@@ -6,7 +6,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tiltmc import MAX_DIM, Array, JobError, Layout, Model, Notice, NumberOrVector, Paths, Trait, Vector, component, key
+from tiltmc import (
+    MAX_DIM,
+    Array,
+    JobError,
+    Layout,
+    Model,
+    Notice,
+    NumberOrVector,
+    Paths,
+    Trait,
+    Vector,
+    component,
+    key,
+)
 from tiltmc_processes.correlation import Correlation, NumberOrMatrix
 
 _PLAUSIBLE = {"rate": 1.0, "dividend": 1.0, "vol": 3.0}
@@ -27,8 +40,12 @@ class AbstractMarket:
     maturity: float = key("The time of payment, in years.", least=0)
     rate: float = key("The interest rate, continuously compounded: 0.05 is 5%.", default=0.0)
     dividend: NumberOrVector = key("The dividend yields, continuously compounded.", default=0.0)
-    assets: int | None = key("How many. If absent, it follows from the lists.", default=None, least=1, most=MAX_DIM)
-    correlation: NumberOrMatrix = key("Between the assets' Brownian motions: for all pairs, or a matrix.", default=0.0)
+    assets: int | None = key(
+        "How many. If absent, it follows from the lists.", default=None, least=1, most=MAX_DIM
+    )
+    correlation: NumberOrMatrix = key(
+        "Between the assets' Brownian motions: for all pairs, or a matrix.", default=0.0
+    )
     dates: int | Vector = key(
         "When the prices are observed: a count of evenly spaced dates that end at the maturity, or a list of times.",
         default=1,

@@ -15,7 +15,9 @@ class AbstractOption(ABC):
     """Pays at the maturity, and is discounted to today."""
 
     strike: float = key("The strike.", kw_only=False)
-    on: Literal["basket", "max", "min", "geometric"] = key("How the assets make one underlying.", default="basket")
+    on: Literal["basket", "max", "min", "geometric"] = key(
+        "How the assets make one underlying.", default="basket"
+    )
     weights: Vector | None = key(
         "The assets' weights in a basket, or exponents in a geometric mean, used as given. 1/n each if absent.",
         default=None,
@@ -24,7 +26,9 @@ class AbstractOption(ABC):
         "Average the underlying over the dates, in place of its value at the maturity.", default=None
     )
     include_spot: bool = key("Count the start in the average.", default=False)
-    barrier: Barrier | None = key("A barrier, touched when any asset reaches its level at the start or on a date.", default=None)
+    barrier: Barrier | None = key(
+        "A barrier, touched when any asset reaches its level at the start or on a date.", default=None
+    )
 
     needs: ClassVar = (Trait.ASSETS,)
     digital: ClassVar = False
@@ -34,7 +38,11 @@ class AbstractOption(ABC):
             raise JobError(f"has no meaning with on = '{self.on}'; leave it out", "weights")
         if self.include_spot and not self.average:
             raise JobError("has no meaning without `average`", "include_spot")
-        if self.average == "geometric" and self.on == "basket" and np.min(np.asarray(self.weights if self.weights is not None else 1)) < 0:
+        if (
+            self.average == "geometric"
+            and self.on == "basket"
+            and np.min(np.asarray(self.weights if self.weights is not None else 1)) < 0
+        ):
             raise JobError("a basket with negative weights has no geometric average", "average")
 
     @abstractmethod
@@ -69,7 +77,11 @@ class AbstractOption(ABC):
 
     def _weights(self, layout: Layout) -> Array:
         assets = layout.shape[0]
-        return np.full(assets, 1 / assets) if self.weights is None else per_asset(self.weights, assets, "weights")
+        return (
+            np.full(assets, 1 / assets)
+            if self.weights is None
+            else per_asset(self.weights, assets, "weights")
+        )
 
     def _combine(self, prices: Array, layout: Layout) -> Array:
         """Reduce `(..., assets, n)` prices over the assets."""
@@ -84,7 +96,9 @@ class AbstractOption(ABC):
         if not self.average:
             return self._combine(paths.x.T, paths.layout)
         assert paths.observed is not None
-        prices = np.asarray(paths.variable("path")) if self.include_spot else paths.observed.transpose(1, 2, 0)
+        prices = (
+            np.asarray(paths.variable("path")) if self.include_spot else paths.observed.transpose(1, 2, 0)
+        )
         levels = self._combine(prices, paths.layout)
         return levels.mean(axis=0) if self.average == "arithmetic" else np.exp(np.log(levels).mean(axis=0))
 

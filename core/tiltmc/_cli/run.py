@@ -17,7 +17,11 @@ Output = Annotated[Path | None, typer.Option(metavar="FILE", help="Also save the
 
 
 def run(
-    job: JobFile, as_json: AsJson = False, output: Output = None, changes: Changes = None, workers: Workers = None
+    job: JobFile,
+    as_json: AsJson = False,
+    output: Output = None,
+    changes: Changes = None,
+    workers: Workers = None,
 ) -> None:
     """Run a job and print its result.
 

@@ -1,15 +1,19 @@
 from typing import ClassVar
 
-from tiltmc import Estimate, Run, Series, Trait, component, sample_until_done
+from tiltmc import Estimate, Run, Series, Trait, component, key, sample_until_done
+from tiltmc_methods.survey.audit import SEARCH, audited
 
 
 @component
 class Crude:
     """Plain Monte Carlo, under the model's own law."""
 
+    search: bool = key(SEARCH, default=True)
+
     needs: ClassVar = (Trait.UNTILTED, Trait.UNTUNED)
     defaults: ClassVar = {"measure": ["none"], "optimizer": ["fixed"], "sampler": ["pseudo"]}
 
     def estimate(self, run: Run) -> Estimate:
         family = run.pipeline.measure.family(run.pipeline.model)
-        return sample_until_done(run, Series(run, run.problem.tilted(family, family.start), run.pipeline.sampler))
+        series = Series(run, run.problem.tilted(family, family.start), run.pipeline.sampler)
+        return audited(run, family, lambda: sample_until_done(run, series), self.search)

@@ -4,6 +4,7 @@ import attrs
 
 from tiltmc import Array, Estimate, Family, Oracle, Run, Series, Trait, component, key, sample_until_done
 from tiltmc_methods.rotation import Rotated, Rotation
+from tiltmc_methods.survey.audit import SEARCH, audited
 
 DEFAULTS = {"measure": ["mean-shift", "none"], "optimizer": ["saa-newton", "fixed"], "sampler": ["pseudo"]}
 
@@ -14,7 +15,11 @@ _PILOT_NUMBERS = 2**24
 def pilot_size(run: Run, family: Family) -> int:
     """As many as the estimation samples, as in the papers, within a fifth of the budget and 128 MB."""
     wanted = run.settings.samples or max(_USUAL_PILOT, 64 * len(family.start))
-    return int(max(min(wanted, _PILOT_NUMBERS // max(family.dim, len(family.start), 16), run.evaluations_left / 5), 1))
+    return int(
+        max(
+            min(wanted, _PILOT_NUMBERS // max(family.dim, len(family.start), 16), run.evaluations_left / 5), 1
+        )
+    )
 
 
 def along_shift(run: Run, family: Any, theta: Array) -> Family:
@@ -34,7 +39,10 @@ class TwoStage:
         least=1,
         most=10**8,
     )
-    recycle: bool = key("Estimate on the pilot's own random numbers (Jourdain and Lelong 2009).", default=False)
+    recycle: bool = key(
+        "Estimate on the pilot's own random numbers (Jourdain and Lelong 2009).", default=False
+    )
+    search: bool = key(SEARCH, default=True)
 
     defaults: ClassVar = DEFAULTS
 
@@ -44,9 +52,16 @@ class TwoStage:
 
     def estimate(self, run: Run) -> Estimate:
         family = run.pipeline.measure.family(run.pipeline.model)
+        return audited(run, family, lambda: self._sample(run, family), self.search)
+
+    def _sample(self, run: Run, family: Family) -> Estimate:
         oracle = Oracle(run, family, self.pilot or pilot_size(run, family))
         tuning = oracle.tune(run.pipeline.optimizer)
-        series = Series(run, run.problem.tilted(along_shift(run, family, tuning.theta), tuning.theta), run.pipeline.sampler)
+        series = Series(
+            run,
+            run.problem.tilted(along_shift(run, family, tuning.theta), tuning.theta),
+            run.pipeline.sampler,
+        )
         if self.recycle and oracle.last_stream:
             series.stream = oracle.last_stream
             # One call cuts the rows into the same blocks as the pilot's, and so draws the same numbers.

@@ -70,6 +70,8 @@ def paying_pilot(oracle: Oracle, size: int, may_climb: bool) -> Batch:
     if not top.reached:
         return pilot
     paying = top.batch.paying()
-    theta = oracle.family.fit(paying.theta, paying.statistics, tempered(log_terms(paying), len(paying) / 8), True)
+    theta = oracle.family.fit(
+        paying.theta, paying.statistics, tempered(log_terms(paying), len(paying) / 8), True
+    )
     oracle.record(theta)
     return oracle.draw(theta, int(max(min(size, oracle.evaluations_left), 1)))

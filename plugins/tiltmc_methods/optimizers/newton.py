@@ -24,7 +24,9 @@ def _direction(jacobian: Any, shares: Array, gradient: Array, curvature: Array) 
         return curved + _RIDGE * v + jacobian.T @ (shares * (jacobian @ v)) - gradient * (gradient @ v)
 
     diagonal = (np.diag(curvature) if curvature.ndim == 2 else curvature) + _RIDGE
-    hessian, scaling = (LinearOperator((size, size), f, dtype=float) for f in (product, lambda v: v / diagonal))
+    hessian, scaling = (
+        LinearOperator((size, size), f, dtype=float) for f in (product, lambda v: v / diagonal)
+    )
     return cg(hessian, -gradient, rtol=1e-4, maxiter=100, M=scaling)[0]
 
 
@@ -65,7 +67,9 @@ class SaaNewton:
 
     tolerance: float = key("Stop when the gradient is this short.", default=1e-6, above=0)
     iterations: int = key("The most Newton steps.", default=100, least=1)
-    climb: bool = key("If too few pilot samples pay, climb by the score and draw the pilot there.", default=True)
+    climb: bool = key(
+        "If too few pilot samples pay, climb by the score and draw the pilot there.", default=True
+    )
 
     needs: ClassVar = (Trait.TUNABLE, Trait.CONVEX)
 

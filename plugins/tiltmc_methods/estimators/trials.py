@@ -1,0 +1,151 @@
+"""Try laws and rotations on fresh samples, and keep the one with the least error.
+
+No choice wins everywhere: a shift can even hurt Sobol points. Trials are judged by their errors at equal
+sample counts, never by the clock, so that a seed fixes the result.
+"""
+
+import math
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from tiltmc import Array, Estimate, GaussianNoise, Integrand, Run, Series, Trait
+from tiltmc_methods.rotation import Rotated, Rotation
+from tiltmc_methods.survey.audit import judged, log_stderr
+from tiltmc_methods.survey.cloud import Law
+from tiltmc_methods.survey.survey import Survey, means_of
+
+_FIRST_TRIAL = 1024
+_MOST_AXES = 48
+_MILD = 50.0
+_RIVAL = 3.0
+_SHARE_OF_WORK = 1 / 16
+_SHARE_OF_BUDGET = 0.1
+_FEWEST_EFFECTIVE = 50
+
+
+@attrs.frozen(eq=False)
+class Candidate:
+    """A law, and the axes that the sampler's first coordinates are sent to."""
+
+    law: Law
+    axes: Array | None = None
+    rotation: str = "none"
+
+    def integrand(self, run: Run) -> Integrand:
+        family = self.law.family if self.axes is None else Rotated(self.law.family, Rotation.onto(self.axes))
+        return run.problem.tilted(family, self.law.theta)
+
+
+def _brownian_axes(noise: GaussianNoise, lead: Array) -> Array:
+    """Return the slowest modes of the path, for the mix of Brownian motions that `lead` follows."""
+    assert noise.steps is not None
+    steps = len(noise.steps)
+    mix = np.linalg.svd(lead.reshape(steps, -1), full_matrices=False)[2]
+    middles = (np.cumsum(noise.steps) - noise.steps / 2) / noise.steps.sum()
+    modes = (
+        np.cos(np.pi * np.outer(middles, np.arange(min(steps, _MOST_AXES)) + 0.5))
+        * np.sqrt(noise.steps)[:, None]
+    )
+    # The main mix varies most, and slow modes vary more than fast ones.
+    order = np.argsort(
+        np.outer(np.arange(modes.shape[1]) + 0.5, [1] + [4] * (len(mix) - 1)), axis=None, kind="stable"
+    )
+    mode, motion = np.divmod(order[:_MOST_AXES], len(mix))
+    return (modes[:, None, mode] * mix[motion].T).reshape(noise.dim, -1)
+
+
+def _rotations(survey: Survey, law: Law) -> Iterator[tuple[str, Array | None]]:
+    noise, slopes = survey.run.pipeline.model.noise, survey.slopes
+    assert isinstance(noise, GaussianNoise)
+    means = means_of(law)
+    lead = means[0] if len(means) == 1 and means.any() else slopes.lead
+    if lead is None and slopes.axes.size:
+        lead = slopes.axes[:, 0]
+    if lead is None or survey.dim == 1 or Trait.INDEPENDENT in survey.run.pipeline.traits:
+        yield "none", None
+        return
+    most = min(survey.dim, _MOST_AXES)
+    lead = lead / np.linalg.norm(lead)
+    rest = slopes.axes * np.sqrt(slopes.shares)
+    axes, sizes, _ = np.linalg.svd(rest - np.outer(lead, lead @ rest), full_matrices=False)
+    yield "gradients", np.column_stack([lead, axes[:, sizes > 1e-5]])[:, :most]
+    if noise.steps is not None and len(noise.steps) > 2:
+        yield "path", np.column_stack([lead, _brownian_axes(noise, lead)])[:, :most]
+    elif survey.dim <= 8:
+        yield "none", None
+
+
+def candidates(survey: Survey) -> list[Candidate]:
+    """Pair each law that covers the cloud with the rotations that may suit it, likeliest winner first."""
+    moments = {law: survey.cloud.second_moment(law) for law in (*survey.laws, survey.untilted)}
+    limit = _RIVAL * moments[survey.laws[0]]
+    laws = [
+        law for law in survey.laws if (moments[law] <= limit and means_of(law).any()) or law is survey.laws[0]
+    ]
+    plain = next(reversed(moments))
+    if moments[plain] <= max(_MILD, limit) and survey.laws[0].theta.any():
+        laws.insert(0 if moments[plain] <= moments[survey.laws[0]] else len(laws), plain)
+    return [Candidate(law, axes, name) for law in laws for name, axes in _rotations(survey, law)]
+
+
+@attrs.frozen(eq=False)
+class Trial:
+    candidate: Candidate
+    estimate: Estimate
+
+    @property
+    def passed(self) -> bool:
+        doubts = self.estimate.doubts - {"underflow", "overflow"}
+        return (
+            not doubts and self.estimate.diagnostics.get("effective_samples", math.inf) >= _FEWEST_EFFECTIVE
+        )
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return not self.passed, log_stderr(self.estimate) if self.estimate.diagnostics.get(
+            "hits"
+        ) else math.inf
+
+
+def _samples_needed(run: Run, estimate: Estimate) -> float:
+    """Guess the final sample count, supposing an error that falls as n**-0.75."""
+    tolerance = run.settings.tolerance(estimate.value)
+    if run.settings.samples or not tolerance:
+        return run.settings.samples or 0
+    return estimate.samples * min(estimate.half_width / tolerance, 1e9) ** (4 / 3)
+
+
+def contest(survey: Survey, entrants: list[Candidate], most_samples: float) -> list[Trial]:
+    """Return the trials, best first. Close rivals go on to larger trials while the job is much larger.
+
+    While no trial passes its checks, all go on, up to `most_samples`.
+    """
+    run, size = survey.run, _FIRST_TRIAL
+    series = {
+        candidate: Series(run, candidate.integrand(run), run.pipeline.sampler) for candidate in entrants
+    }
+    allowance = _SHARE_OF_BUDGET * run.evaluations_left
+    trials: dict[Candidate, Trial] = {}
+    while len(entrants) * size <= allowance and not run.out_of_time:
+        for candidate in entrants:
+            series[candidate].extend(size)
+            trials[candidate] = trial = Trial(
+                candidate, judged(series[candidate].read(), candidate.law, survey.witnesses)
+            )
+            if trial.passed and _samples_needed(run, trial.estimate) <= 2 * _FIRST_TRIAL:
+                return [trial]
+        ranked = sorted((trials[candidate] for candidate in entrants), key=lambda trial: trial.rank)
+        best, size = ranked[0], 4 * size
+        entrants = [
+            trial.candidate
+            for trial in ranked
+            if trial.rank[1] <= best.rank[1] + math.log(2) or not best.passed
+        ]
+        worthwhile = len(entrants) > 1 and len(entrants) * size <= 4 * _SHARE_OF_WORK * _samples_needed(
+            run, best.estimate
+        )
+        if not (worthwhile and size <= 2**16 if best.passed else size <= most_samples):
+            break
+    return sorted(trials.values(), key=lambda trial: (-trial.estimate.samples, trial.rank))

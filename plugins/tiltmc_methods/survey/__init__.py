@@ -1,0 +1,1 @@
+"""Find where a payoff of Gaussian noise pays, and fit a law to it."""

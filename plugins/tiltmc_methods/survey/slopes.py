@@ -1,0 +1,83 @@
+"""The directions in which the score rises, by finite differences."""
+
+import attrs
+import numpy as np
+
+from tiltmc import Array, Oracle
+from tiltmc_methods.survey.cloud import Cloud
+from tiltmc_methods.survey.moves import resampled
+
+_STEP = 1e-6
+_MOST_POINTS = 64
+_FIRST_POINTS = 4
+_CHUNK_NUMBERS = 2**18
+_MOST_NUMBERS = 2**25
+
+
+def _heights(oracle: Oracle, points: Array) -> Array:
+    values, scores = oracle.evaluate(points, strict=False)
+    return np.abs(values) if scores is None else scores
+
+
+def uphill(oracle: Oracle, points: Array) -> Array:
+    """Return the unit gradient at each point, or zeros where the score is flat or jumps."""
+    count, dim = points.shape
+    rows = count * (dim + 1)
+    heights = []
+    for start in range(0, rows, length := max(_CHUNK_NUMBERS // dim, 64)):
+        point, axis = np.divmod(np.arange(start, min(start + length, rows)), dim + 1)
+        nudged = points[point]
+        moved = np.flatnonzero(axis < dim)
+        nudged[moved, axis[moved]] += _STEP
+        heights.append(_heights(oracle, nudged))
+    table = np.concatenate(heights).reshape(count, dim + 1)
+    with np.errstate(all="ignore"):
+        rises = table[:, :-1] - table[:, -1:]
+        rises /= np.abs(rises).max(axis=1, keepdims=True)
+        units = rises / np.linalg.norm(rises, axis=1, keepdims=True)
+    return np.where(np.isfinite(units).all(axis=1, keepdims=True), units, 0.0)
+
+
+def gradients_in_reach(oracle: Oracle, dim: int) -> int:
+    return int(min(oracle.evaluations_left / 4 / (dim + 1), _MOST_NUMBERS / dim**2))
+
+
+@attrs.frozen(eq=False)
+class Slopes:
+    """The principal axes of the unit gradients, as columns, with each one's share of their energy.
+
+    `lead` is their common direction, if they have one.
+    """
+
+    axes: Array
+    shares: Array
+    lead: Array | None = None
+
+    def leading(self, most: int, energy: float = 0.99) -> Array:
+        return self.axes[:, : min(most, int(np.searchsorted(np.cumsum(self.shares), energy)) + 1)]
+
+
+def slopes(oracle: Oracle, cloud: Cloud) -> Slopes:
+    """Take gradients across the cloud: a few if they all agree or vanish, and otherwise up to 64."""
+    dim, rng = cloud.points.shape[1], oracle.generator()
+    count = min(_MOST_POINTS, gradients_in_reach(oracle, dim) - 1, len(cloud))
+    if count < 1:
+        return Slopes(np.empty((dim, 0)), np.empty(0))
+    points = cloud.points[rng.permutation(resampled(np.arange(len(cloud)), count, rng))]
+    units = uphill(oracle, points[:_FIRST_POINTS])
+    if count > _FIRST_POINTS and (dim <= _MOST_POINTS or np.ptp(units, axis=0).max() > 1e-5):
+        units = np.concatenate([units, uphill(oracle, points[_FIRST_POINTS:])])
+    if not units.any():
+        return Slopes(np.empty((dim, 0)), np.empty(0))
+    _, sizes, axes = np.linalg.svd(units, full_matrices=False)
+    kept = sizes > 1e-6 * sizes[0]
+    return Slopes(axes[kept].T, sizes[kept] ** 2 / (sizes @ sizes), _lead(oracle, cloud, units.mean(axis=0)))
+
+
+def _lead(oracle: Oracle, cloud: Cloud, mean: Array) -> Array | None:
+    """Prefer the gradient at the cloud's centre to the mean gradient: it carries no sampling noise."""
+    if (length := np.linalg.norm(mean)) < 0.3:
+        return None
+    mean = mean / length
+    central = uphill(oracle, (cloud.weights @ cloud.points @ mean) * mean[None])[0]
+    return central if central @ mean > 0.98 else mean
