@@ -3,12 +3,12 @@
 from tiltmc._api import estimate, run
 from tiltmc._arrays import Array, Matrix, NumberOrVector, Ranks, Vector
 from tiltmc._component import component, key
-from tiltmc._errors import JobError, PluginWarning, RunError, TiltmcError, UnreliableWarning
+from tiltmc._errors import JobError, PluginWarning, RunError, TiltmcError, UnreliableWarning, suggest
 from tiltmc._estimate import Estimate, Notice
 from tiltmc._expression.formula import Constants, Formula
 from tiltmc._functions import Event
 from tiltmc._noise import MAX_DIM, GaussianNoise, Noise
-from tiltmc._oracle import Batch, Oracle, Tuning, TuningSpent
+from tiltmc._oracle import Batch, Oracle, Step, Tuning, TuningSpent
 from tiltmc._paths import Layout, Paths
 from tiltmc._problem import Integrand, Problem, Terms
 from tiltmc._protocols import (
@@ -16,6 +16,7 @@ from tiltmc._protocols import (
     Estimator,
     Executor,
     Family,
+    IncrementalOptimizer,
     Mapper,
     Model,
     Optimizer,
@@ -54,6 +55,7 @@ __all__ = [  # noqa: RUF022
     "Family",
     "TunableFamily",
     "Optimizer",
+    "IncrementalOptimizer",
     "Estimator",
     "Sampler",
     "Executor",
@@ -64,6 +66,7 @@ __all__ = [  # noqa: RUF022
     "Registry",
     "Trait",
     "Notice",
+    "suggest",
     "Array",
     "Vector",
     "Matrix",
@@ -87,6 +90,7 @@ __all__ = [  # noqa: RUF022
     "Oracle",
     "Batch",
     "Tuning",
+    "Step",
     "TuningSpent",
     # For estimators
     "Run",

@@ -64,14 +64,13 @@ def complete(named: Mapping[str, Any]) -> dict[str, Any] | None:
     return next((parts for parts in _completions(named) if not _unmet(parts)), None)
 
 
-def _stand_ins(kind: str) -> Iterator[tuple[str, Any]]:
-    """Yield each component of a kind with its default keys, or its class if it has keys to fill in."""
-    for name, cls in catalog().of_kind(kind).items():
-        part = cls
+def usable(kind: str) -> dict[str, Any]:
+    """Return each component of a kind that works with its default keys."""
+    found = {}
+    for name in catalog().of_kind(kind):
         with suppress(JobError):
-            part = make_component(kind, name)
-        if kind != "estimator" or part is not cls:
-            yield name, part
+            found[name] = make_component(kind, name)
+    return found
 
 
 def _refusal(named: Mapping[str, Any]) -> JobError:
@@ -80,7 +79,7 @@ def _refusal(named: Mapping[str, Any]) -> JobError:
     fixes = []
     for choice in _CHOICES:
         if choice in named or choice == "estimator":
-            names = [name for name, part in _stand_ins(choice) if complete({**named, choice: part})]
+            names = [name for name, part in usable(choice).items() if complete({**named, choice: part})]
             fixes += [f"`{choice}` to one of: {', '.join(names)}"] if names else []
     advice = f"Set {'; or set '.join(fixes)}." if fixes else "Choose another, or leave the method to tiltmc."
     return JobError(f"'{catalog().name_of(kind, parts[kind])}' needs {need}. {advice}", kind)

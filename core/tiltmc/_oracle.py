@@ -1,7 +1,7 @@
 """An optimizer's view of a problem: weighted batches and point values, counted against a budget."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, cast
 
 import attrs
@@ -12,7 +12,7 @@ from tiltmc._errors import TiltmcError
 from tiltmc._estimate import Notice
 from tiltmc._job import make_component
 from tiltmc._problem import Problem, Tilted
-from tiltmc._protocols import Family, Optimizer, TunableFamily
+from tiltmc._protocols import Family, Optimizer, Sampler, TunableFamily
 from tiltmc._random import Points, Stream
 from tiltmc._run import Run
 
@@ -63,6 +63,18 @@ class Batch:
         return self if self.hits == len(self) else self.take(np.flatnonzero(self.values))
 
 
+@attrs.frozen(eq=False)
+class Step:
+    """An incremental optimizer's choice for the next `size` samples.
+
+    If it has drawn them itself, at `tuning.theta`, it hands them over as `batch`.
+    """
+
+    tuning: Tuning
+    size: int
+    batch: Batch | None = None
+
+
 def _joined(parts: Sequence[Any]) -> Any:
     if len(parts) == 1 or parts[0] is None:
         return parts[0]
@@ -71,6 +83,11 @@ def _joined(parts: Sequence[Any]) -> Any:
     from scipy.sparse import vstack
 
     return vstack(parts, format="csr")
+
+
+@cache
+def _independent() -> Sampler:
+    return make_component("sampler", "pseudo")
 
 
 def _pilot_block(tilted: Tilted, points: Points) -> tuple[Array, Array, Array | None, Any]:
@@ -85,7 +102,8 @@ class Oracle:
     """Gives an optimizer samples of a problem under one family of laws.
 
     The optimizer should tune from `start`, on about `size` samples. Tuning may go on until the run has
-    spent `share` of its budgets; a call that would pass that raises `TuningSpent`.
+    spent `share` of its budgets; a call that would pass that raises `TuningSpent`. A `primed` batch is
+    handed out in place of the first draw at its theta and size.
     """
 
     _run: Run
@@ -94,6 +112,7 @@ class Oracle:
     start: Array = attrs.field(default=attrs.Factory(lambda self: self._family.start, takes_self=True))
     _problem: Problem = attrs.field(default=attrs.Factory(lambda self: self._run.problem, takes_self=True))
     share: float = 0.6
+    primed: Batch | None = None
     _history: list[tuple[int, Array]] = attrs.field(factory=list, init=False)
     _latest: Array | None = attrs.field(default=None, init=False)
     _recorded: int = attrs.field(default=0, init=False)
@@ -122,13 +141,14 @@ class Oracle:
 
     def draw(self, theta: Array, size: int) -> Batch:
         """Draw `size` fresh, independent samples at `theta`."""
+        if (primed := self.primed) and len(primed) == size and np.array_equal(primed.theta, theta):
+            self.primed = None
+            return primed
         self._admit(size)
         self.last_stream = self._run.stream()
         task = partial(_pilot_block, self._problem.tilted(self._family, theta))
         parts = []
-        for part in self._run.blocks(
-            task, self._family.dim, make_component("sampler", "pseudo"), self.last_stream, 0, size
-        ):
+        for part in self._run.blocks(task, self._family.dim, _independent(), self.last_stream, 0, size):
             self._run.evaluations += len(part[0])
             parts.append(part)
             self._admit(0)

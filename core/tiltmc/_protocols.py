@@ -24,7 +24,7 @@ from tiltmc._random import Points, Stream
 
 if TYPE_CHECKING:
     from tiltmc._estimate import Estimate
-    from tiltmc._oracle import Oracle, Tuning
+    from tiltmc._oracle import Oracle, Step, Tuning
     from tiltmc._run import Run
 
 
@@ -60,7 +60,10 @@ class ScoredPayoff(Payoff, Protocol):
 
 
 class Family(Protocol):
-    """The laws that a change of measure offers for one model's noise, indexed by a vector theta."""
+    """The laws that a change of measure offers for one model's noise, indexed by a vector theta.
+
+    It may also have `placed(run)`, which draws a pilot and returns the family with its bins placed.
+    """
 
     @property
     def dim(self) -> int:
@@ -120,6 +123,13 @@ class Optimizer(Protocol):
     """Chooses theta, and sees the problem only through an oracle."""
 
     def tune(self, oracle: "Oracle") -> "Tuning": ...
+
+
+class IncrementalOptimizer(Optimizer, Protocol):
+    """An optimizer that can run alongside the estimation. It offers `Trait.INCREMENTAL`."""
+
+    def steps(self, oracle: "Oracle") -> Iterator["Step"]:
+        """Yield the best theta so far, without end. Each may depend only on samples drawn before it."""
 
 
 class Estimator(Protocol):

@@ -8,21 +8,23 @@ from typing import Any
 import numpy as np
 
 from tiltmc._estimate import Estimate, Notice, no_estimate
+from tiltmc._job import Settings
 from tiltmc._tail import tail_index
-from tiltmc._tally import Tally, unscaled
+from tiltmc._tally import Moments, Tally, unscaled
 from tiltmc._traits import Trait
 
 FEWEST_EFFECTIVE = 20
 _FEWEST_CARRIERS = 25
 _HEAVY_TAIL = 0.55
+_FREEDOM_AFTER_STOPPING = 0.6
 _ROUNDING = 4 * sys.float_info.epsilon
 
 
-def student(confidence: float, replicates: float) -> float:
+def student(confidence: float, freedom: float) -> float:
     """Return the half-width of an interval in standard errors."""
     from scipy.special import stdtrit
 
-    return float(stdtrit(replicates - 1, (1 + confidence) / 2))
+    return float(stdtrit(freedom, (1 + confidence) / 2))
 
 
 def standard_error(tally: Tally, traits: Collection[str]) -> float:
@@ -32,6 +34,12 @@ def standard_error(tally: Tally, traits: Collection[str]) -> float:
     if Trait.CONTINUOUS not in traits:
         # At a jump each replicate takes one of a few values, and all can agree by accident.
         squared += 2 * ((tally.high - tally.low) / tally.count) ** 2
+    elif isinstance(tally.replicates, np.ndarray) and len(tally.largest) > groups.count:
+        # Where terms are unbounded, each replicate's largest sets the error, and all may be small by chance.
+        # The spacing of the next largest is steadier.
+        deep = min(4 * groups.count, len(tally.largest))
+        scale = (tally.largest[-groups.count] - tally.largest[-deep]) / math.log(deep / groups.count)
+        squared = max(squared, groups.count * (scale / tally.count) ** 2)
     return max(math.sqrt(squared), _ROUNDING * abs(tally.terms.mean))
 
 
@@ -109,16 +117,26 @@ def _unanimous(tally: Tally, confidence: float, traits: Collection[str]) -> Esti
     )
 
 
-def read(tally: Tally | None, confidence: float, traits: Collection[str]) -> Estimate:
+def _freedom(tally: Tally, carriers: float, settings: Settings) -> float:
+    """Return the degrees of freedom of the error."""
+    freedom: float = tally.independent().count - 1
+    if isinstance(tally.replicates, Moments):
+        freedom = min(freedom, 2 * max(carriers, 3))
+    # A run that stops on a tolerance tends to stop when its error is underestimated.
+    return freedom if settings.samples else freedom * _FREEDOM_AFTER_STOPPING
+
+
+def read(tally: Tally | None, settings: Settings, traits: Collection[str]) -> Estimate:
     """Return what a tally shows about the mean of a problem with these traits."""
     if tally is None or tally.independent().count < 2:
         return no_estimate()
     if tally.low == tally.high:
-        return _unanimous(tally, confidence, traits)
+        return _unanimous(tally, settings.confidence, traits)
     error = standard_error(tally, traits)
     value, stderr = unscaled(tally.terms.mean, tally.exponent), unscaled(error, tally.exponent)
-    reach = stderr * student(confidence, tally.independent().count)
     found = _diagnostics(tally)
+    found["student_t"] = student(settings.confidence, _freedom(tally, found["variance_carriers"], settings))
+    reach = stderr * found["student_t"]
     if isinstance(tally.replicates, np.ndarray):
         gaps = (tally.replicates - tally.replicates.mean()) ** 2
         found["worst_replicate_share"] = float(gaps.max() / gaps.sum()) if gaps.any() else 0.0

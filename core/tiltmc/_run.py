@@ -15,6 +15,8 @@ from tiltmc._kernels import Kernels
 from tiltmc._problem import Problem
 from tiltmc._protocols import Mapper, Sampler
 from tiltmc._random import Points, Stream
+from tiltmc._reading import read
+from tiltmc._tally import Tally
 
 T = TypeVar("T")
 
@@ -110,6 +112,10 @@ class Run:
         assert self.settings.seed is not None
         self._streams += 1
         return Stream(self.settings.seed).child(self._streams)
+
+    def read(self, tally: Tally | None) -> Estimate:
+        """Return what a tally shows: the value, its interval, and any reason to doubt it."""
+        return read(tally, self.settings, self.problem.traits)
 
     def report(self, estimate: Estimate | None = None) -> None:
         """Show progress, if the user asked for it."""

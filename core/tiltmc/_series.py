@@ -8,7 +8,6 @@ from tiltmc._estimate import Estimate
 from tiltmc._problem import Integrand
 from tiltmc._protocols import Replicates, Sampler
 from tiltmc._random import Points, Stream
-from tiltmc._reading import read
 from tiltmc._run import Run
 from tiltmc._tally import Tally
 
@@ -53,4 +52,4 @@ class Series:
                 break
 
     def read(self) -> Estimate:
-        return read(self.tally, self.run.settings.confidence, self.run.problem.traits)
+        return self.run.read(self.tally)

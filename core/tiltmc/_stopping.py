@@ -8,7 +8,6 @@ import attrs
 from tiltmc._estimate import Estimate, Notice, Status
 from tiltmc._job import Settings
 from tiltmc._protocols import Replicates
-from tiltmc._reading import student
 from tiltmc._run import Run
 
 _FIRST_LOOK = 2048
@@ -52,7 +51,7 @@ def _looks(replicates: Replicates, first: int, total: int | None) -> Iterator[in
 
 def _precise(estimate: Estimate, settings: Settings) -> bool:
     if "underflow" in estimate.doubts or "overflow" in estimate.doubts:
-        reach = estimate.diagnostics["relative_error"] * student(settings.confidence, 16)
+        reach = estimate.diagnostics["relative_error"] * estimate.diagnostics["student_t"]
         return bool(settings.abs_tol or reach <= (settings.rel_tol or 0))
     return estimate.half_width <= settings.tolerance(estimate.value) and "no-hits" not in estimate.doubts
 

@@ -21,6 +21,10 @@ class Trait(StrEnum):
     CONVEX = "a measure whose log likelihood ratio is convex in its parameters"
     SHIFT = "a measure that shifts the mean of the normals"
     UNTUNED = "an optimizer that leaves the parameters as given"
+    INCREMENTAL = "an optimizer that improves its parameters batch by batch"
+    UNNORMALIZED = "a model whose density is known only up to a constant"
+    NORMALIZING = "an estimator that normalizes the weights"
+    CHOOSING = "an estimator that chooses the method itself"
     INDEPENDENT = "independent samples"
 
 

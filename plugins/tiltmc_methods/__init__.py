@@ -3,14 +3,25 @@
 import tiltmc
 from tiltmc_methods.estimators.auto import Auto
 from tiltmc_methods.estimators.crude import Crude
+from tiltmc_methods.estimators.online import Online
+from tiltmc_methods.estimators.self_normalized import SelfNormalized
+from tiltmc_methods.estimators.sequential import Sequential
 from tiltmc_methods.estimators.splitting import Splitting
 from tiltmc_methods.estimators.two_stage import TwoStage
 from tiltmc_methods.executors.threads import Threads
+from tiltmc_methods.measures.bypass import Bypass
 from tiltmc_methods.measures.mean_shift import MeanShift
 from tiltmc_methods.measures.mixture import Mixture
+from tiltmc_methods.measures.piecewise import Piecewise
+from tiltmc_methods.measures.proposal import Proposal
 from tiltmc_methods.measures.untilted import Untilted
+from tiltmc_methods.optimizers.cross_entropy import CrossEntropy
 from tiltmc_methods.optimizers.fixed import Fixed
+from tiltmc_methods.optimizers.mode import Mode
 from tiltmc_methods.optimizers.newton import SaaNewton
+from tiltmc_methods.optimizers.quasi_newton import SaaQuasiNewton
+from tiltmc_methods.optimizers.robust_sa import RobustSa
+from tiltmc_methods.optimizers.truncated_sa import TruncatedSa
 from tiltmc_methods.samplers.antithetic import Antithetic
 from tiltmc_methods.samplers.pseudo import Pseudo
 from tiltmc_methods.samplers.sobol import Sobol
@@ -19,16 +30,27 @@ from tiltmc_methods.samplers.stratified import Stratified
 __all__ = [
     "Antithetic",
     "Auto",
+    "Bypass",
+    "CrossEntropy",
     "Crude",
     "Fixed",
     "MeanShift",
     "Mixture",
+    "Mode",
+    "Online",
+    "Piecewise",
+    "Proposal",
     "Pseudo",
+    "RobustSa",
     "SaaNewton",
+    "SaaQuasiNewton",
+    "SelfNormalized",
+    "Sequential",
     "Sobol",
     "Splitting",
     "Stratified",
     "Threads",
+    "TruncatedSa",
     "TwoStage",
     "Untilted",
 ]
@@ -39,12 +61,23 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("measure", "none", Untilted)
     registry.add("measure", "mean-shift", MeanShift)
     registry.add("measure", "mixture", Mixture)
+    registry.add("measure", "bypass", Bypass)
+    registry.add("measure", "piecewise", Piecewise)
+    registry.add("measure", "proposal", Proposal)
     registry.add("optimizer", "fixed", Fixed)
     registry.add("optimizer", "saa-newton", SaaNewton)
+    registry.add("optimizer", "saa-quasi-newton", SaaQuasiNewton)
+    registry.add("optimizer", "truncated-sa", TruncatedSa)
+    registry.add("optimizer", "robust-sa", RobustSa)
+    registry.add("optimizer", "cross-entropy", CrossEntropy)
+    registry.add("optimizer", "mode", Mode)
     registry.add("estimator", "crude", Crude)
     registry.add("estimator", "two-stage", TwoStage)
     registry.add("estimator", "auto", Auto)
     registry.add("estimator", "splitting", Splitting)
+    registry.add("estimator", "online", Online)
+    registry.add("estimator", "sequential", Sequential)
+    registry.add("estimator", "self-normalized", SelfNormalized)
     registry.add("sampler", "pseudo", Pseudo)
     registry.add("sampler", "antithetic", Antithetic)
     registry.add("sampler", "stratified", Stratified)

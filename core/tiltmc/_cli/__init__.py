@@ -2,7 +2,7 @@
 
 import typer
 
-from tiltmc._cli import browse, run
+from tiltmc._cli import browse, compare, run
 
 app = typer.Typer(
     help="Monte Carlo with self-tuning importance sampling. Start with: tiltmc example basket > basket.toml",
@@ -12,6 +12,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command("run")(run.run)
+app.command("compare")(compare.compare)
 app.command("list")(browse.list_components)
 app.command("describe")(browse.describe)
 app.command("example")(browse.example)

@@ -107,7 +107,7 @@ class Parser:
     def _name(self, name: str) -> Node:
         if name in self.variables:
             return self.tape.variable(name, self.variables[name])
-        known = {"pi": math.pi, "e": math.e, **self.constants}
+        known = {"pi": math.pi, "e": math.e, "inf": math.inf, **self.constants}
         if name not in known:
             raise JobError(f"unknown name {brief(name)}. {suggest(name, [*self.variables, *known])}")
         return self.tape.constant(np.asarray(known[name], float)[..., None])

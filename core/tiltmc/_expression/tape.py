@@ -72,7 +72,8 @@ class Tape:
             raise JobError("a slice is empty")
         if not all(node.is_constant for node in inputs):
             return self._shared(identity, operation, inputs=inputs, shape=np.shape(probe)[:-1])
-        if not np.isfinite(probe).all():
+        from_infinity = any(np.isinf(node.data).any() for node in inputs if operation != "index")
+        if np.isnan(probe).any() or (np.isinf(probe).any() and not from_infinity):
             raise JobError("a constant part is too large or undefined")
         return self.constant(probe)
 

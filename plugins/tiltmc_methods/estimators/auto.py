@@ -4,9 +4,11 @@ import attrs
 import numpy as np
 
 from tiltmc import Estimate, Notice, Run, Series, Trait, component, sample_until_done
+from tiltmc_methods.estimators.self_normalized import SelfNormalized
+from tiltmc_methods.estimators.setup import DEFAULTS
 from tiltmc_methods.estimators.splitting import Splitting, not_reached, unreached
 from tiltmc_methods.estimators.trials import Candidate, Trial, candidates, contest
-from tiltmc_methods.estimators.two_stage import DEFAULTS, TwoStage
+from tiltmc_methods.estimators.two_stage import TwoStage
 from tiltmc_methods.survey.audit import judged
 from tiltmc_methods.survey.cloud import Law
 from tiltmc_methods.survey.survey import Survey, means_of
@@ -63,9 +65,16 @@ class Auto:
     If the job names a measure or an optimizer, this is `two-stage` on Sobol points.
     """
 
+    offers: ClassVar = (Trait.CHOOSING, Trait.NORMALIZING)
     defaults: ClassVar = {**DEFAULTS, "sampler": ["sobol", "pseudo"]}
 
     def estimate(self, run: Run) -> Estimate:
+        if Trait.UNNORMALIZED in run.pipeline.traits:
+            return (
+                SelfNormalized()
+                .estimate(run)
+                .noting(choice="`self-normalized`: the density has no known constant")
+            )
         if run.pipeline.named & {"measure", "optimizer"} or Trait.GAUSSIAN not in run.pipeline.traits:
             return TwoStage().estimate(run).noting(choice="`two-stage`, with what the job names")
         survey = Survey.of(run)

@@ -1,32 +1,10 @@
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 
-from tiltmc import Array, Estimate, Family, Oracle, Run, Series, Trait, component, key, sample_until_done
-from tiltmc_methods.rotation import Rotated, Rotation
+from tiltmc import Estimate, Family, Oracle, Run, Series, Trait, component, key, sample_until_done
+from tiltmc_methods.estimators.setup import DEFAULTS, along_shift, family_of, pilot_size
 from tiltmc_methods.survey.audit import SEARCH, audited
-
-DEFAULTS = {"measure": ["mean-shift", "none"], "optimizer": ["saa-newton", "fixed"], "sampler": ["pseudo"]}
-
-_USUAL_PILOT = 2**14
-_PILOT_NUMBERS = 2**24
-
-
-def pilot_size(run: Run, family: Family) -> int:
-    """As many as the estimation samples, as in the papers, within a fifth of the budget and 128 MB."""
-    wanted = run.settings.samples or max(_USUAL_PILOT, 64 * len(family.start))
-    return int(
-        max(
-            min(wanted, _PILOT_NUMBERS // max(family.dim, len(family.start), 16), run.evaluations_left / 5), 1
-        )
-    )
-
-
-def along_shift(run: Run, family: Any, theta: Array) -> Family:
-    """Put the first coordinate along the shift, where strata and Sobol points do the most good."""
-    if Trait.SHIFT not in run.pipeline.traits or Trait.INDEPENDENT in run.pipeline.traits or not theta.any():
-        return family
-    return Rotated(family, Rotation.onto(family.shift(theta)[:, None]))
 
 
 @component
@@ -51,7 +29,7 @@ class TwoStage:
         return (Trait.INDEPENDENT,) if self.recycle else ()
 
     def estimate(self, run: Run) -> Estimate:
-        family = run.pipeline.measure.family(run.pipeline.model)
+        family = family_of(run)
         return audited(run, family, lambda: self._sample(run, family), self.search)
 
     def _sample(self, run: Run, family: Family) -> Estimate:

@@ -10,6 +10,7 @@ ELITE_SHARE = 0.1
 _MOST_LEVELS = 120
 _PATIENCE = 5
 
+CLIMB = "If too few pilot samples pay, climb by the score and start there."
 NOT_REACHED = "No sample reached the region where the payoff pays; check it, or leave the method to `auto`."
 
 
@@ -61,17 +62,19 @@ def climb(oracle: Oracle, theta: Array, size: int, share: float = ELITE_SHARE, s
     return Climb(batch, batch.hits > 0)
 
 
-def paying_pilot(oracle: Oracle, size: int, may_climb: bool) -> Batch:
+def paying_pilot(
+    oracle: Oracle, size: int, may_climb: bool, share: float = ELITE_SHARE, shrink: bool = True
+) -> Batch:
     """Return a pilot drawn at the start or, if too few of it pay to fit the parameters, nearer the payoff."""
     pilot = oracle.draw(oracle.start, size)
-    if not may_climb or pilot.hits >= min(50 * len(oracle.start), ELITE_SHARE * size):
+    if not may_climb or pilot.hits >= min(50 * len(oracle.start), share * size):
         return pilot
-    top = climb(oracle, oracle.start, level_size(oracle))
+    top = climb(oracle, oracle.start, level_size(oracle), share, shrink)
     if not top.reached:
         return pilot
     paying = top.batch.paying()
     theta = oracle.family.fit(
-        paying.theta, paying.statistics, tempered(log_terms(paying), len(paying) / 8), True
+        paying.theta, paying.statistics, tempered(log_terms(paying), len(paying) / 8), shrink
     )
     oracle.record(theta)
     return oracle.draw(theta, int(max(min(size, oracle.evaluations_left), 1)))

@@ -3,7 +3,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tiltmc import Array, Oracle, Trait, Tuning, component, key
-from tiltmc_methods.optimizers.climb import NOT_REACHED, paying_pilot
+from tiltmc_methods.optimizers.climb import CLIMB, NOT_REACHED, paying_pilot
 from tiltmc_methods.optimizers.second_moment import SecondMoment
 
 _MOST_DENSE = 256
@@ -67,9 +67,7 @@ class SaaNewton:
 
     tolerance: float = key("Stop when the gradient is this short.", default=1e-6, above=0)
     iterations: int = key("The most Newton steps.", default=100, least=1)
-    climb: bool = key(
-        "If too few pilot samples pay, climb by the score and draw the pilot there.", default=True
-    )
+    climb: bool = key(CLIMB, default=True)
 
     needs: ClassVar = (Trait.TUNABLE, Trait.CONVEX)
 

@@ -1,5 +1,8 @@
 """The directions in which the score rises, by finite differences."""
 
+from collections.abc import Callable
+from functools import partial
+
 import attrs
 import numpy as np
 
@@ -14,13 +17,18 @@ _CHUNK_NUMBERS = 2**18
 _MOST_NUMBERS = 2**25
 
 
-def _heights(oracle: Oracle, points: Array) -> Array:
+def _score(oracle: Oracle, points: Array) -> Array:
     values, scores = oracle.evaluate(points, strict=False)
     return np.abs(values) if scores is None else scores
 
 
 def uphill(oracle: Oracle, points: Array) -> Array:
-    """Return the unit gradient at each point, or zeros where the score is flat or jumps."""
+    """Return the score's unit gradient at each point, or that of |payoff| if there is no score."""
+    return unit_gradients(partial(_score, oracle), points)
+
+
+def unit_gradients(height: Callable[[Array], Array], points: Array) -> Array:
+    """Return the direction in which `height` rises at each point, or zeros where it is flat."""
     count, dim = points.shape
     rows = count * (dim + 1)
     heights = []
@@ -29,7 +37,7 @@ def uphill(oracle: Oracle, points: Array) -> Array:
         nudged = points[point]
         moved = np.flatnonzero(axis < dim)
         nudged[moved, axis[moved]] += _STEP
-        heights.append(_heights(oracle, nudged))
+        heights.append(height(nudged))
     table = np.concatenate(heights).reshape(count, dim + 1)
     with np.errstate(all="ignore"):
         rises = table[:, :-1] - table[:, -1:]

@@ -1,0 +1,52 @@
+"""`tiltmc compare`."""
+
+import json
+from typing import Any
+
+import typer
+
+from tiltmc._arrays import plain
+from tiltmc._cli.exits import errors_as_exits
+from tiltmc._cli.options import AsJson, Changes, JobFile, Workers, job_table
+from tiltmc._cli.summary import to_precision
+from tiltmc._compare import KINDS
+from tiltmc._compare import compare as compare_methods
+
+_USUAL_SAMPLES = 65_536
+_HEADINGS = (*KINDS, "value", "error", "variance", "seconds", "speed-up", "notes")
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
+    names = [str(row["method"].get(kind, "-")) for kind in KINDS]
+    if "error" in row:
+        return [*names, *["-"] * 5, row["error"]]
+    notes = ["the job's own"] * row["method"]["own"] + ["UNRELIABLE"] * (not row["reliable"])
+    return [
+        *names,
+        to_precision(row["value"], row["stderr"]),
+        f"{row['stderr']:.2g}",
+        f"{row['variance']:.3g}",
+        f"{row['seconds']:.3f}",
+        "-" if row["speed_up"] is None else f"{row['speed_up']:.3g}",
+        ", ".join(notes + [warning["code"] for warning in row["warnings"]]),
+    ]
+
+
+def compare(job: JobFile, as_json: AsJson = False, changes: Changes = None, workers: Workers = None) -> None:
+    """Run a job under every method that applies, and set the results side by side.
+
+    Each draws the job's `samples`, or 65,536. The speed-up is the time that plain sampling would take to
+    reach the same error, over the method's time with tuning.
+    """
+    from rich.console import Console
+
+    with errors_as_exits(), Console(stderr=True).status("comparing"):
+        table = job_table(job, changes, workers)
+        rows = compare_methods(table, table.get("samples", _USUAL_SAMPLES))
+    if as_json:
+        typer.echo(json.dumps(plain(rows), indent=2, allow_nan=False))
+        return
+    lines = [list(_HEADINGS), *map(_cells, rows)]
+    widths = [max(len(line[column]) for line in lines) for column in range(len(_HEADINGS))]
+    for line in lines:
+        typer.echo("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())

@@ -1,0 +1,95 @@
+"""Tune and estimate on the same samples (Lelong 2017, section 2.3; Xu 2016).
+
+Each batch is drawn at a theta that depends only on earlier ones. The terms are then martingale
+increments: their mean is unbiased, and their running variance gives the error.
+"""
+
+from collections.abc import Iterator
+from typing import ClassVar, cast
+
+import attrs
+import numpy as np
+
+from tiltmc import (
+    Array,
+    Estimate,
+    IncrementalOptimizer,
+    Oracle,
+    Replicates,
+    Run,
+    Step,
+    Tally,
+    Terms,
+    Trait,
+    Tuning,
+    TuningSpent,
+    component,
+    key,
+    sample_until_done,
+)
+from tiltmc_methods.estimators.setup import DEFAULTS, family_of, pilot_size
+from tiltmc_methods.survey.audit import SEARCH, audited
+
+_ROWS_PER_TALLY = 8192
+
+
+@attrs.define(eq=False)
+class _Martingale:
+    run: Run
+    oracle: Oracle
+    steps: Iterator[Step]
+    tuning: Tuning
+    tally: Tally | None = None
+    _waiting: list[tuple[Array, Array]] = attrs.field(factory=list)
+    _rows: int = 0
+
+    replicates: ClassVar = Replicates()
+
+    @property
+    def samples(self) -> int:
+        return self.tally.count if self.tally else 0
+
+    def extend(self, samples: int) -> None:
+        try:
+            while self.samples + self._rows < samples:
+                step = next(self.steps)
+                self.tuning = step.tuning
+                if step.size:
+                    batch = step.batch or self.oracle.draw(step.tuning.theta, step.size)
+                    self._waiting.append((batch.values, batch.log_weights))
+                    self._rows += len(batch)
+                if self._rows >= _ROWS_PER_TALLY:
+                    self._add(samples)
+        except (TuningSpent, StopIteration):
+            pass
+        finally:
+            self._add(samples)
+
+    def _add(self, samples: int) -> None:
+        """Tally the waiting rows up to `samples` in all, and keep the rest for later."""
+        if (rows := min(self._rows, samples - self.samples)) > 0:
+            values, log_weights = map(np.concatenate, zip(*self._waiting, strict=True))
+            tally = Tally.of(Terms(values[:rows], log_weights[:rows]), self.replicates)
+            self.tally = self.tally.merge(tally) if self.tally else tally
+            self._waiting, self._rows = [(values[rows:], log_weights[rows:])], self._rows - rows
+
+    def read(self) -> Estimate:
+        estimate = self.run.read(self.tally).noting(*self.tuning.notices, tuning=self.oracle.history)
+        return attrs.evolve(estimate, parameter=self.tuning.theta)
+
+
+@component
+class Online:
+    """Tune and estimate on the same samples."""
+
+    search: bool = key(SEARCH, default=True)
+
+    needs: ClassVar = (Trait.INCREMENTAL, Trait.INDEPENDENT)
+    defaults: ClassVar = {**DEFAULTS, "optimizer": ["truncated-sa"]}
+
+    def estimate(self, run: Run) -> Estimate:
+        family = family_of(run)
+        oracle = Oracle(run, family, run.settings.samples or pilot_size(run, family), share=1.0)
+        steps = cast(IncrementalOptimizer, run.pipeline.optimizer).steps(oracle)
+        martingale = _Martingale(run, oracle, steps, Tuning(family.start))
+        return audited(run, family, lambda: sample_until_done(run, martingale), self.search)
