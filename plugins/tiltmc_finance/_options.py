@@ -72,8 +72,10 @@ class AbstractOption(ABC):
         if self.barrier is None:
             return values, scores
         margin = self.barrier.margin(paths)
-        alive, margin = (margin > 0, margin) if self.barrier.knock == "out" else (margin <= 0, -margin)
-        return values * alive, np.where(alive, scores, np.minimum(scores, margin))
+        if self.barrier.knock == "in":
+            return values * (margin <= 0), np.minimum(scores, -margin)
+        # A path that survives owes nothing to its distance from the barrier, and its gradient should say so.
+        return values * (margin > 0), np.where(margin > 0, scores, np.minimum(scores, margin))
 
     def _weights(self, layout: Layout) -> Array:
         assets = layout.shape[0]

@@ -23,6 +23,7 @@ _NO_SCORE = (
 )
 _ROTATIONS = {
     "none": "",
+    "shift": ", with the sampler's first axis along it",
     "gradients": ", with the sampler's axes along the score's gradients",
     "path": ", with the sampler's axes along the path's slow modes",
 }

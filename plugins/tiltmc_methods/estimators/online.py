@@ -5,6 +5,7 @@ increments: their mean is unbiased, and their running variance gives the error.
 """
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import ClassVar, cast
 
 import attrs
@@ -42,6 +43,7 @@ class _Martingale:
     tally: Tally | None = None
     _waiting: list[tuple[Array, Array]] = attrs.field(factory=list)
     _rows: int = 0
+    _stages: list[Tally] = attrs.field(factory=list)
 
     replicates: ClassVar = Replicates()
 
@@ -71,11 +73,21 @@ class _Martingale:
             values, log_weights = map(np.concatenate, zip(*self._waiting, strict=True))
             tally = Tally.of(Terms(values[:rows], log_weights[:rows]), self.replicates)
             self.tally = self.tally.merge(tally) if self.tally else tally
+            if self._stages and 2 * self._stages[-1].count < self.samples:
+                tally = self._stages.pop().merge(tally)
+            self._stages = [*self._stages[-1:], tally]
             self._waiting, self._rows = [(values[rows:], log_weights[rows:])], self._rows - rows
 
     def read(self) -> Estimate:
         estimate = self.run.read(self.tally).noting(*self.tuning.notices, tuning=self.oracle.history)
-        return attrs.evolve(estimate, parameter=self.tuning.theta)
+        notices = estimate.notices
+        # The first terms are large because theta was still poor. Only a tail in the later ones counts.
+        if (
+            "heavy-weights" in estimate.doubts
+            and "heavy-weights" not in self.run.read(reduce(Tally.merge, self._stages)).doubts
+        ):
+            notices = tuple(notice for notice in notices if notice.code != "heavy-weights")
+        return attrs.evolve(estimate, parameter=self.tuning.theta, notices=notices)
 
 
 @component

@@ -70,7 +70,10 @@ def _rotations(survey: Survey, law: Law) -> Iterator[tuple[str, Array | None]]:
     lead = lead / np.linalg.norm(lead)
     rest = slopes.axes * np.sqrt(slopes.shares)
     axes, sizes, _ = np.linalg.svd(rest - np.outer(lead, lead @ rest), full_matrices=False)
-    yield "gradients", np.column_stack([lead, axes[:, sizes > 1e-5]])[:, :most]
+    yield (
+        "gradients" if slopes.axes.size else "shift",
+        np.column_stack([lead, axes[:, sizes > 1e-5]])[:, :most],
+    )
     if noise.steps is not None and len(noise.steps) > 2:
         yield "path", np.column_stack([lead, _brownian_axes(noise, lead)])[:, :most]
     elif survey.dim <= 8:

@@ -38,8 +38,13 @@ _HALF_WIDTH = 0.5
 _MOST_GRID_POINTS = 125
 _FIRST_EPOCH = 2048
 _CHUNK = 2048
+_FEWEST_STEPS = 64
 _FEWEST_HITS = 5
 _NEAR_EDGE = 0.02
+_SAME_WAY = 0.3
+
+_STILL_GROWING = "Its box was still growing; allow more samples."
+_ON_EDGE = "The result lies on the edge of the box; widen `lower` and `upper`, or leave them out."
 
 
 @attrs.frozen(eq=False)
@@ -141,7 +146,7 @@ class RobustSa:
         return box
 
     def _box_around(self, family: TunableFamily, centre: Array, probe: Batch) -> _Box:
-        reach = _HALF_WIDTH / np.sqrt(len(centre) * information(family, centre, probe))
+        reach = _HALF_WIDTH / np.sqrt(np.maximum(len(centre) * information(family, centre, probe), 1))
         low, high = ((centre + end) / 2 for end in family.bounds)
         return self._box(np.maximum(centre - reach, low), np.minimum(centre + reach, high), centre)
 
@@ -154,17 +159,18 @@ class RobustSa:
         while not probe.hits:
             yield Step(Tuning(centre, NOT_REACHED), self.probe)
             probe = oracle.draw(probe.theta, self.probe)
-        length, trouble = oracle.size if given else _FIRST_EPOCH, None
+        length, drift, moving = oracle.size if given else _FIRST_EPOCH, np.zeros(len(centre)), True
         while True:
             box = given or self._box_around(oracle.family, centre, probe)
-            centre, at_edge = yield from self._epoch(oracle, box, centre, probe, length, trouble)
-            if not given:
-                trouble = (
-                    "Its box was still growing; allow more samples."
-                    if at_edge and length < oracle.size / 8
-                    else None
-                )
-            length = length if at_edge and not given else 2 * length
+            answer = yield from self._epoch(oracle, box, centre, probe, length, moving)
+            # Two moves the same way mean that the optimum lies further on (Kesten's rule).
+            drift, before = answer - centre, drift
+            moving = not given and bool(
+                drift @ before >= _SAME_WAY * np.linalg.norm(drift) * np.linalg.norm(before)
+            )
+            centre, length = answer, length if moving else 2 * length
+            if (fresh := oracle.draw(probe.theta, self.probe)).hits:
+                probe = fresh
 
     def _auxiliary(
         self, family: TunableFamily, box: _Box, grid: Array, centre: Array, probe: Batch, log_gain: float
@@ -192,9 +198,9 @@ class RobustSa:
         return float(np.log(farthest * np.sqrt(harmonic / length)) - log_l)
 
     def _epoch(
-        self, oracle: Oracle, box: _Box, centre: Array, probe: Batch, length: int, trouble: str | None
-    ) -> Generator[Step, None, tuple[Array, bool]]:
-        """Run the paper's algorithm for `length` samples. Return its answer, and whether that is on an edge."""
+        self, oracle: Oracle, box: _Box, centre: Array, probe: Batch, length: int, moving: bool
+    ) -> Generator[Step, None, Array]:
+        """Run the paper's algorithm for `length` samples. Return its answer."""
         family, grid = oracle.family, box.grid(self.grid, oracle.generator())
         log_gain = self._log_gain(family, box, grid, centre, probe, length)
         auxiliary = self._auxiliary(family, box, grid, centre, probe, log_gain)
@@ -202,25 +208,25 @@ class RobustSa:
             probe, log_gain = moved, self._log_gain(family, box, grid, centre, moved, length)
         log_moment = log_sum(log_squares(family, centre, probe)[0]) - np.log(len(probe))
         stable = 0.25 / np.exp(log_gain + log_moment) / information(family, centre, probe).max()
-        size = self.batch or int(np.clip(stable, 16, _CHUNK))
-        theta, total, seen, on_edge = centre, np.zeros(len(centre)), 0, 0
-        average = centre
-        while seen < length:
-            rows = self.batch or size * (min(_CHUNK, max(length // 8, size)) // size)
+        size = self.batch or int(max(min(stable, _CHUNK, length / _FEWEST_STEPS), 16))
+        # Once the box has come to rest, the last epoch's answer still counts.
+        carried = 0 if moving else length // 2
+        theta, average, total, seen, on_edge = centre, centre, carried * centre, 0, 0
+        while True:
+            trouble = _STILL_GROWING if moving and length == _FIRST_EPOCH else None
             if self.lower is not None:
-                edge = "The result lies on the edge of the box; widen `lower` and `upper`, or leave them out."
-                trouble = edge if 2 * on_edge > seen else None
-            yield Step(Tuning(average, trouble), rows)
+                trouble = _ON_EDGE if 2 * on_edge > seen else None
+            rows = self.batch or size * (min(_CHUNK, max(length // 8, size)) // size)
+            yield Step(Tuning(average, trouble), rows * (seen < length))
+            if seen >= length:
+                return average
             chunk = oracle.draw(auxiliary, rows)
             for at in range(0, rows, size):
-                total += size * theta
+                total = total + size * theta
                 if len(paying := chunk.take(slice(at, at + size)).paying()):
                     shares = np.exp(np.minimum(log_gain + log_squares(family, theta, paying)[0], 50))
                     theta = box.clip(theta - box.along(family.jacobian(theta, paying.statistics).T @ shares))
                 on_edge += size * box.at_edge(theta)
             seen += rows
-            average = total / seen
+            average = total / (carried + seen)
             oracle.record(average)
-        if self.lower is not None:
-            yield Step(Tuning(average, trouble), 0)
-        return average, 3 * on_edge > seen

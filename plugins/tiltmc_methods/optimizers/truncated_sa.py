@@ -135,4 +135,9 @@ class _Scaling:
         if controlled:
             shares -= np.exp(np.minimum(batch.log_weights - log_ratios, 3))
         gradient = family.jacobian(theta, batch.statistics).T @ shares / len(batch)
-        return gradient / information(family, theta, batch)
+        step = gradient / information(family, theta, batch)
+        if part < 1:
+            return step
+        # In high dimension a step can be nearly all noise, and would undo a good start.
+        noise = len(theta) * (shares @ shares) / len(batch) ** 2
+        return step * max(1 - noise / max(step @ gradient, 1e-300), 1 / (1 + 4 * noise))

@@ -26,6 +26,7 @@ _FRESH = 2048
 _MOST_NUMBERS = 2**22
 _ROUNDS = 8
 _ENOUGH = 150
+_LOST = 5
 _TIGHTEST_USUAL = 1e-4
 _WIDTHS_WITHOUT_A_LEAD = (3.0, 8.0, 20.0)
 
@@ -120,6 +121,7 @@ class Survey:
             ready = round_ == 0 and not self.levels and cloud.effective_size >= _ENOUGH
             fresh = cloud if ready else self._fresh(law, round_)
             limit = fresh.log_terms(law).max() + 1 if len(fresh) else -np.inf
+            lost = len(fresh) < _LOST
             if searching:
                 self.witnesses.append(self._scouted(law, limit, self._negligible(), self.distance))
             left_out = [witness.beyond(law, limit) for witness in self.witnesses]
@@ -131,7 +133,8 @@ class Survey:
                 fresh = fresh.joined(part)
             if not len(fresh):
                 return
-            self.cloud = fresh
+            # A law that reaches nothing was shrunk too far: the chain's points hold more than was supposed.
+            self.cloud = attrs.evolve(fresh, independent=True) if lost else fresh
             if searching:
                 self.slopes = slopes(self._oracle(), self.cloud)
             self._fit()
