@@ -29,9 +29,7 @@ def _finish(table: Mapping[str, Any], progress: bool) -> Result:
     return result
 
 
-def run(
-    job: str | PathLike[str] | Mapping[str, Any], /, *, progress: bool = False, **overrides: Any
-) -> Result:
+def run(job: str | PathLike[str] | Mapping[str, Any], /, *, progress: bool = False, **overrides: Any) -> Result:
     """Run a job, given as the path of a TOML or JSON file or as a mapping.
 
     Keywords replace its top-level keys. `progress` shows a bar on standard error. Raises `JobError`

@@ -27,9 +27,7 @@ def methods(job: Job) -> Iterator[dict[str, str]]:
         return complete(problem | {kind: known[kind][name] for kind, name in names.items()}) is not None
 
     yield from ({"estimator": name} for name in known["estimator"] if sound({"estimator": name}))
-    obedient = [
-        name for name, estimator in known["estimator"].items() if Trait.CHOOSING not in offers(estimator)
-    ]
+    obedient = [name for name, estimator in known["estimator"].items() if Trait.CHOOSING not in offers(estimator)]
     variants = [
         {"measure": measure, "optimizer": optimizer}
         for measure, optimizer in product(known["measure"], known["optimizer"])
@@ -50,9 +48,7 @@ def compare(table: Mapping[str, Any], samples: int) -> list[dict[str, Any]]:
     """Return a row for the job's own method, if it names one, and for each other method."""
     table = overridden(table, {"samples": samples})
     job = make_job(table)
-    problem = {name: value for name, value in table.items() if name not in KINDS} | {
-        "seed": job.settings.seed
-    }
+    problem = {name: value for name, value in table.items() if name not in KINDS} | {"seed": job.settings.seed}
     own = {kind: table[kind] for kind in KINDS if kind in table}
     results: list[tuple[dict[str, Any], Result]] = []
     failures = []
@@ -68,15 +64,11 @@ def compare(table: Mapping[str, Any], samples: int) -> list[dict[str, Any]]:
             continue
         if result.status == "interrupted":
             raise KeyboardInterrupt
-        method = result.diagnostics["method"] | (
-            {"estimator": names["estimator"]} if names is not own else {}
-        )
+        method = result.diagnostics["method"] | ({"estimator": names["estimator"]} if names is not own else {})
         if (method := method | {"own": names is own}) not in (known for known, _ in results):
             results.append((method, result))
     plain = next((r for m, r in results if not m["own"] and _is_plain(m)), None)
-    best = min(
-        (r for _, r in results if r.reliable and r.variance_crude), key=lambda r: r.stderr, default=None
-    )
+    best = min((r for _, r in results if r.reliable and r.variance_crude), key=lambda r: r.stderr, default=None)
     fields = ("value", "stderr", "variance", "evaluations", "seconds", "reliable", "warnings")
     rows = [
         {"method": method, **{name: getattr(result, name) for name in fields}}

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Mapping
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeVar, cast, dataclass_transform
 
 import attrs
 import numpy as np
@@ -39,7 +39,7 @@ def key(
 
 def _checked(value: Any, owner: Any, field: "attrs.Attribute[Any]") -> Any:
     name = field.alias or field.name
-    value = convert(value, keys_of(type(owner))[name][1], name)
+    value = convert(value, keys_of(owner.__class__)[name][1], name)
     if isinstance(value, int | float | np.ndarray):
         for side, bound in field.metadata.get("bounds", {}).items():
             holds, words = BOUNDS[side]
@@ -66,7 +66,7 @@ def component(cls: type[T]) -> type[T]:
 def as_data(value: Any) -> Any:
     """Return a component, or one of its values, as job data. Python objects are only named."""
     if attrs.has(type(value)):
-        keys = {name: getattr(value, field.name) for name, (field, _) in keys_of(type(value)).items()}
+        keys = {name: getattr(value, field.name) for name, (field, _) in keys_of(cast(Any, type(value))).items()}
         return {name: as_data(item) for name, item in keys.items() if item is not None}
     if isinstance(value, Mapping):
         return {name: as_data(item) for name, item in value.items()}

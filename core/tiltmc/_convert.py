@@ -3,9 +3,9 @@
 import collections.abc
 import sys
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, Literal, Union, cast, get_args, get_origin, get_type_hints
 
 import attrs
 import cattrs
@@ -28,8 +28,12 @@ def is_union(kind: Any) -> bool:
     return get_origin(kind) in (Union, UnionType)
 
 
+def has_origin(origin: Any, kind: Any) -> bool:
+    return get_origin(kind) is origin
+
+
 def is_function(kind: Any) -> bool:
-    return get_origin(kind) is collections.abc.Callable
+    return has_origin(collections.abc.Callable, kind)
 
 
 def expected(kind: Any) -> str:
@@ -61,7 +65,7 @@ def _number(value: Any, kind: Any) -> float | int:
         raise _mismatch(value, kind)
     if kind is int and isinstance(value, int | np.integer):
         return int(value)
-    if not abs(value) <= sys.float_info.max:
+    if not abs(cast(float, value)) <= sys.float_info.max:
         raise JobError(f"expected a finite number, got {brief(value)}")
     if kind is int and not float(value).is_integer():
         raise _mismatch(value, kind)
@@ -171,9 +175,9 @@ def build(value: Any, cls: Any) -> Any:
 def _converter() -> cattrs.BaseConverter:
     converter = cattrs.BaseConverter()
     for applies, hook in (
-        (lambda kind: get_origin(kind) is Literal, _choice),
-        (lambda kind: get_origin(kind) is collections.abc.Sequence, _sequence),
-        (lambda kind: get_origin(kind) is collections.abc.Mapping, _mapping),
+        (partial(has_origin, Literal), _choice),
+        (partial(has_origin, collections.abc.Sequence), _sequence),
+        (partial(has_origin, collections.abc.Mapping), _mapping),
         (lambda kind: bool(ranks_of(kind)), _array),
         (is_function, _function),
         (is_union, _union),

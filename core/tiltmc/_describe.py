@@ -48,11 +48,7 @@ def key_docs(cls: type, prefix: str = "") -> list[KeyDoc]:
         default = "required" if field.default is attrs.NOTHING else ""
         if not default and field.default is not None and not isinstance(field.default, attrs.Factory):  # type: ignore[arg-type]
             default = json.dumps(as_data(field.default))
-        docs.append(
-            KeyDoc(
-                prefix + name, ", ".join([expected(kind), *bounds]), default, field.metadata.get("doc", "")
-            )
-        )
+        docs.append(KeyDoc(prefix + name, ", ".join([expected(kind), *bounds]), default, field.metadata.get("doc", "")))
         for table in _tables_in(kind):
             docs += key_docs(table, f"{prefix}{name}.")
     return docs
@@ -80,9 +76,7 @@ def _schema(kind: Any, bounds: dict[str, float]) -> dict[str, Any]:
     return {"type": _JSON_TYPES[kind], **limits} if kind in _JSON_TYPES else {}
 
 
-def _table_schema(
-    cls: type, more: dict[str, Any] | None = None, required: tuple[str, ...] = ()
-) -> dict[str, Any]:
+def _table_schema(cls: type, more: dict[str, Any] | None = None, required: tuple[str, ...] = ()) -> dict[str, Any]:
     keys = keys_of(cls)
     properties = {
         name: {
@@ -108,9 +102,7 @@ def job_schema() -> dict[str, Any]:
     kinds = {}
     for kind in REQUIRED:
         classes = catalog().of_kind(kind)
-        tables = {
-            name: _table_schema(cls, {"type": {"const": name}}, ("type",)) for name, cls in classes.items()
-        }
+        tables = {name: _table_schema(cls, {"type": {"const": name}}, ("type",)) for name, cls in classes.items()}
         bare = [name for name, table in tables.items() if table["required"] == ["type"]]
         kinds[kind] = {"anyOf": [*([{"enum": bare}] if bare else []), *tables.values()]}
     header = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "tiltmc job"}

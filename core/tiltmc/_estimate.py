@@ -47,9 +47,7 @@ class Estimate:
 
     def noting(self, *notices: Notice, **diagnostics: Any) -> "Estimate":
         """Return this estimate with more notices and diagnostics."""
-        return attrs.evolve(
-            self, notices=self.notices + notices, diagnostics={**self.diagnostics, **diagnostics}
-        )
+        return attrs.evolve(self, notices=self.notices + notices, diagnostics={**self.diagnostics, **diagnostics})
 
 
 def no_estimate() -> Estimate:

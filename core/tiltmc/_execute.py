@@ -20,9 +20,7 @@ from tiltmc._run import Run
 
 @cache
 def _versions() -> dict[str, str]:
-    return {name: version(name) for name in ("tiltmc", "numpy", "scipy")} | {
-        "python": platform.python_version()
-    }
+    return {name: version(name) for name in ("tiltmc", "numpy", "scipy")} | {"python": platform.python_version()}
 
 
 def _exact(run: Run) -> Estimate | None:

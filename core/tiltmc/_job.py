@@ -35,9 +35,7 @@ class Settings:
         "The payoff evaluations allowed, tuning included.", default=None, least=100, most=10**18
     )
     confidence: float = key("The level of the interval.", default=0.95, above=0, below=1)
-    seed: int | None = key(
-        "Fixes every random number. If absent, one is drawn and recorded.", default=None, least=0
-    )
+    seed: int | None = key("Fixes every random number. If absent, one is drawn and recorded.", default=None, least=0)
 
     def __attrs_post_init__(self) -> None:
         if self.samples is not None and (self.rel_tol or self.abs_tol):
@@ -107,9 +105,7 @@ def make_job(table: Mapping[str, Any]) -> Job:
     given = {name: value for name, value in table.items() if value is not None}
     for kind in ("model", "payoff"):
         if kind not in given:
-            raise JobError(
-                f"missing; a job needs a [{kind}] table. {suggest('', catalog().of_kind(kind))}", kind
-            )
+            raise JobError(f"missing; a job needs a [{kind}] table. {suggest('', catalog().of_kind(kind))}", kind)
     components = {kind: make_component(kind, given.pop(kind)) for kind in REQUIRED if kind in given}
     # 53 bits survive readers that hold every JSON number as a float.
     given.setdefault("seed", secrets.randbits(53))

@@ -70,21 +70,15 @@ class Problem:
     def traits(self) -> frozenset[str]:
         return offers(self.model) | offers(self.payoff)
 
-    def evaluate(
-        self, noise: Any, *, scored: bool = False, strict: bool = True
-    ) -> tuple[Array, Array | None]:
+    def evaluate(self, noise: Any, *, scored: bool = False, strict: bool = True) -> tuple[Array, Array | None]:
         """Return the values for this noise and, if asked for and the payoff has them, the scores.
 
         A value that is NaN or infinite is an error, unless `strict` is false.
         """
-        with_scores: Callable[[Paths], tuple[Array, Array | None]] | None = getattr(
-            self.payoff, "scored", None
-        )
+        with_scores: Callable[[Paths], tuple[Array, Array | None]] | None = getattr(self.payoff, "scored", None)
         with np.errstate(all="ignore"):
             paths = self.model.paths(noise)
-            values, scores = (
-                with_scores(paths) if scored and with_scores else (self.payoff.values(paths), None)
-            )
+            values, scores = with_scores(paths) if scored and with_scores else (self.payoff.values(paths), None)
         values = one_per_sample(values, paths)
         if strict and not np.isfinite(values).all():
             _refuse_undefined(values, paths)
@@ -111,9 +105,7 @@ class Tilted:
         noise, log_weights = self.family.draw(self.theta, points)
         if log_weights is not None:
             if np.shape(log_weights) != (len(points),):
-                raise RunError(
-                    f"the measure gave log weights of shape {np.shape(log_weights)}, not ({len(points)},)"
-                )
+                raise RunError(f"the measure gave log weights of shape {np.shape(log_weights)}, not ({len(points)},)")
             if not log_weights.max() < np.inf:
                 raise RunError("the measure gave a weight that is NaN or infinite")
         return noise, log_weights

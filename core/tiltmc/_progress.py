@@ -17,9 +17,7 @@ def _share_done(run: Run, estimate: Estimate) -> float:
     if settings.samples:
         goal = estimate.samples / settings.samples
     else:
-        goal = (
-            (settings.tolerance(estimate.value) / estimate.half_width) ** 2 if estimate.half_width > 0 else 0
-        )
+        goal = (settings.tolerance(estimate.value) / estimate.half_width) ** 2 if estimate.half_width > 0 else 0
     return min(max(goal, run.spent), 1.0)
 
 

@@ -59,7 +59,7 @@ class Points:
 
     uniforms: Array
     stream: Stream
-    kernels: Kernels = Kernels()
+    kernels: Kernels = attrs.field(factory=Kernels)
     rotate: Callable[[Array], Array] | None = None
 
     def __len__(self) -> int:

@@ -53,9 +53,7 @@ def _diagnostics(tally: Tally) -> dict[str, Any]:
         "tail_index": tail_index(tally.largest, tally.count),
         "largest_share": float(tally.largest[-1]) / tally.absolute_sum,
         "log_largest": math.log(tally.largest[-1]) + tally.exponent * math.log(2),
-        "log10_value": math.log10(abs(tally.terms.mean)) + tally.exponent * math.log10(2)
-        if tally.terms.mean
-        else None,
+        "log10_value": math.log10(abs(tally.terms.mean)) + tally.exponent * math.log10(2) if tally.terms.mean else None,
     }
 
 
@@ -93,12 +91,8 @@ def _unanimous(tally: Tally, confidence: float, traits: Collection[str]) -> Esti
     if Trait.EVENT in traits:
         low, high = max(low, 0.0), min(high, 1.0)
     if tally.hits:
-        message = (
-            f"All {tally.count:,} samples agree. The interval allows for a share of {share:.1g} that differ."
-        )
-        notice = Notice(
-            "all-agree", f"{message} If rarer outcomes matter, estimate them as a job of their own."
-        )
+        message = f"All {tally.count:,} samples agree. The interval allows for a share of {share:.1g} that differ."
+        notice = Notice("all-agree", f"{message} If rarer outcomes matter, estimate them as a job of their own.")
     else:
         message = (
             f"None of {tally.count:,} samples paid, so the value is not known to be 0: under the law that was "

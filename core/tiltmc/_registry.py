@@ -93,9 +93,7 @@ class Catalog:
 def _installed() -> Catalog:
     found = Catalog()
     # Ours come first, so that a stranger's plugin cannot change what an existing job means.
-    points = sorted(
-        entry_points(group="tiltmc"), key=lambda p: (getattr(p.dist, "name", "") != "tiltmc", p.name)
-    )
+    points = sorted(entry_points(group="tiltmc"), key=lambda p: (getattr(p.dist, "name", "") != "tiltmc", p.name))
     for point in points:
         try:
             found.load(point.load(), point.name)

@@ -43,9 +43,7 @@ class Series:
         """Sample on until there are `samples` in all, or a budget runs out."""
         task = partial(_summarise, self.integrand, self.replicates)
         stop = int(min(samples, self.samples + self.run.evaluations_left / self.cost))
-        for tally, cost in self.run.blocks(
-            task, self.integrand.dim, self.sampler, self.stream, self.samples, stop
-        ):
+        for tally, cost in self.run.blocks(task, self.integrand.dim, self.sampler, self.stream, self.samples, stop):
             self.run.evaluations += cost
             self.tally = self.tally.merge(tally) if self.tally else tally
             if self.run.out_of_time:

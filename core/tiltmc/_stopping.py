@@ -80,9 +80,7 @@ def _out_of_budget(estimate: Estimate, run: Run) -> Estimate:
 
 def _compared(estimate: Estimate, earlier: list[Estimate]) -> Estimate:
     """Compare the estimate with that from the first half of its samples, or fewer."""
-    stage = next(
-        (e for e in reversed(earlier) if 0 < 2 * e.samples <= estimate.samples and not e.doubts), None
-    )
+    stage = next((e for e in reversed(earlier) if 0 < 2 * e.samples <= estimate.samples and not e.doubts), None)
     if stage is None or not estimate.stderr > 0:
         return estimate
     error = max(stage.stderr, estimate.stderr * (estimate.samples / stage.samples) ** 0.5)
@@ -91,9 +89,7 @@ def _compared(estimate: Estimate, earlier: list[Estimate]) -> Estimate:
         f"The first {stage.samples:,} samples gave {stage.value:.6g}, which is {gap:.0f} standard errors from the "
         "final value. Check that the payoff depends on nothing but its input, and is safe in threads."
     )
-    return estimate.noting(
-        *[Notice("disagreement", message, doubts=True)] * (gap > _MOST_GAP), disagreement=gap
-    )
+    return estimate.noting(*[Notice("disagreement", message, doubts=True)] * (gap > _MOST_GAP), disagreement=gap)
 
 
 def _ended(estimate: Estimate, status: Status) -> Estimate:
@@ -121,10 +117,7 @@ def sample_until_done(run: Run, accumulator: Accumulator, first: int = _FIRST_LO
                     return _ended(estimate, "completed")
             elif _precise(estimate, settings):
                 first_precise = first_precise or target
-                patient = (
-                    estimate.doubts & _CLEARED_BY_SAMPLING
-                    and target < _GROWTH_TO_CLEAR_A_DOUBT * first_precise
-                )
+                patient = estimate.doubts & _CLEARED_BY_SAMPLING and target < _GROWTH_TO_CLEAR_A_DOUBT * first_precise
                 if spent or not patient:
                     return _ended(estimate, "converged")
             elif final := _hopeless(estimate, settings):

@@ -41,6 +41,4 @@ def needs(component: object) -> frozenset[str]:
 def offers(component: object) -> frozenset[str]:
     """Return the traits of a component, with those that follow from its noise or its methods."""
     implied = _declared(getattr(component, "noise", None), "offers")
-    return (
-        _declared(component, "offers") | implied | ({Trait.SCORED} if hasattr(component, "scored") else set())
-    )
+    return _declared(component, "offers") | implied | ({Trait.SCORED} if hasattr(component, "scored") else set())

@@ -7,6 +7,7 @@ pass mends the tails.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -20,7 +21,7 @@ _EDGE = math.sqrt(-math.expm1(-_REACH)) / 2
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
-def _quantile_ratio(t: Array) -> Array:
+def _quantile_ratio(t: Any) -> Any:
     centred = np.sqrt(-np.expm1(-(t + 1) * _REACH / 2))
     return math.sqrt(2) * erfinv(centred) / centred
 

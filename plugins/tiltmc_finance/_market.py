@@ -40,12 +40,8 @@ class AbstractMarket:
     maturity: float = key("The time of payment, in years.", least=0)
     rate: float = key("The interest rate, continuously compounded: 0.05 is 5%.", default=0.0)
     dividend: NumberOrVector = key("The dividend yields, continuously compounded.", default=0.0)
-    assets: int | None = key(
-        "How many. If absent, it follows from the lists.", default=None, least=1, most=MAX_DIM
-    )
-    correlation: NumberOrMatrix = key(
-        "Between the assets' Brownian motions: for all pairs, or a matrix.", default=0.0
-    )
+    assets: int | None = key("How many. If absent, it follows from the lists.", default=None, least=1, most=MAX_DIM)
+    correlation: NumberOrMatrix = key("Between the assets' Brownian motions: for all pairs, or a matrix.", default=0.0)
     dates: int | Vector = key(
         "When the prices are observed: a count of evenly spaced dates that end at the maturity, or a list of times.",
         default=1,
@@ -110,5 +106,6 @@ class AbstractMarket:
             if (size := np.abs(keys.get(name, 0)).max()) >= most:
                 yield Notice(
                     "percent",
-                    f"model.{name} = {size:g} means {100 * size:g}% a year. If percent was meant, write {size / 100:g}.",
+                    f"model.{name} = {size:g} means {100 * size:g}% a year. If percent was meant, write "
+                    f"{size / 100:g}.",
                 )

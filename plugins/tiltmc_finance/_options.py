@@ -15,9 +15,7 @@ class AbstractOption(ABC):
     """Pays at the maturity, and is discounted to today."""
 
     strike: float = key("The strike.", kw_only=False)
-    on: Literal["basket", "max", "min", "geometric"] = key(
-        "How the assets make one underlying.", default="basket"
-    )
+    on: Literal["basket", "max", "min", "geometric"] = key("How the assets make one underlying.", default="basket")
     weights: Vector | None = key(
         "The assets' weights in a basket, or exponents in a geometric mean, used as given. 1/n each if absent.",
         default=None,
@@ -79,11 +77,7 @@ class AbstractOption(ABC):
 
     def _weights(self, layout: Layout) -> Array:
         assets = layout.shape[0]
-        return (
-            np.full(assets, 1 / assets)
-            if self.weights is None
-            else per_asset(self.weights, assets, "weights")
-        )
+        return np.full(assets, 1 / assets) if self.weights is None else per_asset(self.weights, assets, "weights")
 
     def _combine(self, prices: Array, layout: Layout) -> Array:
         """Reduce `(..., assets, n)` prices over the assets."""
@@ -98,9 +92,7 @@ class AbstractOption(ABC):
         if not self.average:
             return self._combine(paths.x.T, paths.layout)
         assert paths.observed is not None
-        prices = (
-            np.asarray(paths.variable("path")) if self.include_spot else paths.observed.transpose(1, 2, 0)
-        )
+        prices = np.asarray(paths.variable("path")) if self.include_spot else paths.observed.transpose(1, 2, 0)
         levels = self._combine(prices, paths.layout)
         return levels.mean(axis=0) if self.average == "arithmetic" else np.exp(np.log(levels).mean(axis=0))
 

@@ -46,9 +46,7 @@ def far_apart(points: Array, weights: Array, count: int, apart: float) -> Array:
     return points[chosen]
 
 
-def expectation_maximisation(
-    points: Array, weights: Array, shares: Array, means: Array, steps: int = 12
-) -> Clusters:
+def expectation_maximisation(points: Array, weights: Array, shares: Array, means: Array, steps: int = 12) -> Clusters:
     """Improve the components' `shares` and `means`. The points' weights sum to 1."""
     for _ in range(steps):
         claims = memberships(points, np.log(shares + _TINY), means)[0] * weights

@@ -35,9 +35,7 @@ class Expression:
     Forms such as `max(a, 0)`, `a if c else 0` and `(c) * a` give it a score.
     """
 
-    value: str | float = key(
-        "An expression of `x`, and of `t` and `path` if the model has them.", kw_only=False
-    )
+    value: str | float = key("An expression of `x`, and of `t` and `path` if the model has them.", kw_only=False)
     constants: Constants | None = key("Named numbers, vectors and matrices.", default=None)
     discount: bool = key("Discount from the maturity, at the asset model's rate.", default=False)
 

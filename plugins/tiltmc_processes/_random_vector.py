@@ -18,9 +18,7 @@ class RandomVector:
         "`name`, for use in expressions. From Python, also frozen laws.",
         kw_only=False,
     )
-    correlation: NumberOrMatrix = key(
-        "That of the copula's normals: for all pairs, or a matrix.", default=0.0
-    )
+    correlation: NumberOrMatrix = key("That of the copula's normals: for all pairs, or a matrix.", default=0.0)
 
     def __attrs_post_init__(self) -> None:
         names = [law.name for law, _ in self.marginals.laws if law.name]
@@ -42,9 +40,7 @@ class RandomVector:
 
     @cached_property
     def layout(self) -> Layout:
-        named = (
-            (law.name, part if law.count > 1 else part.start) for law, part in self.marginals.laws if law.name
-        )
+        named = ((law.name, part if law.count > 1 else part.start) for law, part in self.marginals.laws if law.name)
         return Layout((self.marginals.dim,), dict(named))
 
     def paths(self, noise: Array) -> Paths:

@@ -31,5 +31,5 @@ class Uniform:
     def invert(self, x: Array) -> tuple[Array, Array]:
         from scipy.special import ndtri
 
-        inside = ((x > 0) & (x < 1)).all(axis=1)
+        inside = np.asarray(((x > 0) & (x < 1)).all(axis=1))
         return ndtri(np.where(inside[:, None], x, 0.5)), np.where(inside, 0.0, -np.inf)

@@ -29,9 +29,7 @@ class Correlation:
         """Check the job key `correlation` for `size` variables."""
         matrix = np.asarray(given)
         if np.abs(matrix).max() > 1 + _ROUNDING:
-            raise JobError(
-                f"must lie between -1 and 1, got {matrix.flat[np.abs(matrix).argmax()]:g}", "correlation"
-            )
+            raise JobError(f"must lie between -1 and 1, got {matrix.flat[np.abs(matrix).argmax()]:g}", "correlation")
         if matrix.ndim:
             return cls(root=_root(matrix, size))
         rho = min(float(matrix), 1.0)
@@ -58,9 +56,7 @@ def _root(matrix: Array, size: int) -> Array:
         raise JobError(f"expected {size} rows of {size}, got shape {matrix.shape}", "correlation")
     row, column = np.unravel_index(np.abs(matrix - matrix.T).argmax(), matrix.shape)
     if abs(matrix[row, column] - matrix[column, row]) > _ROUNDING:
-        raise JobError(
-            f"must be symmetric, but [{row}][{column}] differs from [{column}][{row}]", "correlation"
-        )
+        raise JobError(f"must be symmetric, but [{row}][{column}] differs from [{column}][{row}]", "correlation")
     if np.abs(np.diag(matrix) - 1).max() > _ROUNDING:
         raise JobError("must have 1 all along its diagonal; is it a covariance matrix?", "correlation")
     eigenvalues, vectors = np.linalg.eigh(matrix)

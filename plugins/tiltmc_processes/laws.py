@@ -27,9 +27,7 @@ class Law:
     @property
     def keywords(self) -> dict[str, Any]:
         names = [*_shapes(self.frozen.dist), "loc", "scale"]
-        return (
-            {"loc": 0.0, "scale": 1.0} | dict(zip(names, self.frozen.args, strict=False)) | self.frozen.kwds
-        )
+        return {"loc": 0.0, "scale": 1.0} | dict(zip(names, self.frozen.args, strict=False)) | self.frozen.kwds
 
     def from_normals(self, normals: Array) -> Array:
         """Return the quantiles at the normals' probabilities, with full precision in both tails."""
@@ -78,16 +76,12 @@ def _from_table(table: Mapping[str, Any]) -> Law:
     families = {name: family for name, family in vars(stats).items() if isinstance(family, kinds)}
     name = given.pop("dist", None)
     if not isinstance(name, str) or name not in families:
-        raise JobError(
-            f"expected the name of a law in scipy.stats, got {name!r}. {suggest(name, families)}", "dist"
-        )
+        raise JobError(f"expected the name of a law in scipy.stats, got {name!r}. {suggest(name, families)}", "dist")
     repeat = _Repeat(count=given.pop("count", 1), name=given.pop("name", None))
     family = families[name]
     valid = [*_shapes(family), "loc", *(["scale"] if hasattr(family, "pdf") else [])]
     for keyword in given.keys() - set(valid):
-        raise JobError(
-            f"unknown key for '{name}'. {suggest(keyword, [*valid, 'count', 'name'])}", str(keyword)
-        )
+        raise JobError(f"unknown key for '{name}'. {suggest(keyword, [*valid, 'count', 'name'])}", str(keyword))
     for keyword in set(_shapes(family)) - given.keys():
         raise JobError(f"missing; '{name}' needs it", keyword)
     try:
@@ -105,9 +99,7 @@ def law_of(given: Any, name: str) -> Law:
         law = _from_table(given) if isinstance(given, Mapping) else Law(given)
         with np.errstate(all="ignore"):
             if np.shape(low := law.frozen.support()[0]) or np.isnan(low):
-                raise JobError(
-                    f"these are not valid parameters of one '{law.frozen.dist.name}' law: {law.keywords}"
-                )
+                raise JobError(f"these are not valid parameters of one '{law.frozen.dist.name}' law: {law.keywords}")
         if law.name is not None and (
             not law.name.isidentifier() or iskeyword(law.name) or law.name in ("x", "t", "path")
         ):
@@ -152,6 +144,4 @@ class Inputs:
         return np.concatenate([law.to_normals(values.T[columns]) for law, columns in self.laws]).T
 
     def log_density(self, values: Array) -> Array:
-        return np.sum(
-            [law.frozen.logpdf(values[:, columns]).sum(axis=1) for law, columns in self.laws], axis=0
-        )
+        return np.sum([law.frozen.logpdf(values[:, columns]).sum(axis=1) for law, columns in self.laws], axis=0)

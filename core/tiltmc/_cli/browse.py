@@ -45,18 +45,14 @@ def describe(name: Annotated[str, typer.Argument(help="A name from `tiltmc list`
     found |= {"job": Settings} if name == "job" else {}
     with errors_as_exits():
         if not found:
-            raise JobError(
-                f"unknown component '{name}'. {suggest(name, {'job', *(e.name for e in entries)})}"
-            )
+            raise JobError(f"unknown component '{name}'. {suggest(name, {'job', *(e.name for e in entries)})}")
     typer.echo("\n\n".join(_description(title, cls) for title, cls in found.items()))
 
 
 def example(name: Annotated[str | None, typer.Argument(help="Leave it out to list them.")] = None) -> None:
     """Print an example job."""
     # A wheel carries the examples; an editable install reads them from the checkout.
-    folder = next(
-        path for path in (_PACKAGE / "_examples", _PACKAGE.parents[1] / "docs/examples") if path.is_dir()
-    )
+    folder = next(path for path in (_PACKAGE / "_examples", _PACKAGE.parents[1] / "docs/examples") if path.is_dir())
     jobs = {path.stem: path.read_text(encoding="utf-8") for path in sorted(folder.glob("*.toml"))}
     with errors_as_exits():
         if name is None:

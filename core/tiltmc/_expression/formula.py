@@ -57,7 +57,7 @@ class Formula:
     @property
     def constant(self) -> float | None:
         """The value, if it is a number that depends on no variable."""
-        return None if self.variables or self.shape else float(self._values({}.__getitem__)[0])
+        return None if self.variables or self.shape else float(self._values(lambda name: None)[0])
 
     def __call__(self, look_up: Callable[[str], Any], count: int) -> Array:
         """Return `(*shape, count)` values, possibly read-only, for the variables that `look_up` gives."""

@@ -77,20 +77,14 @@ class Parser:
                 return Term(apply("negative", value), margin)
             case ast.UnaryOp(op=ast.Not(), operand=operand):
                 value, margin = self.term(operand)
-                return Term(
-                    apply("equal", value, self.tape.constant(0)), margin and apply("negative", margin)
-                )
+                return Term(apply("equal", value, self.tape.constant(0)), margin and apply("negative", margin))
             case ast.BoolOp(op=connective, values=operands):
-                return reduce(
-                    self._both if isinstance(connective, ast.And) else self._either, map(self.term, operands)
-                )
+                return reduce(self._both if isinstance(connective, ast.And) else self._either, map(self.term, operands))
             case ast.Compare(left=left, ops=relations, comparators=others) if all(
                 type(r) in _RELATIONS for r in relations
             ):
                 pairs = pairwise([self.term(side).value for side in (left, *others)])
-                return reduce(
-                    self._both, (self._compare(_RELATIONS[type(r)], *next(pairs)) for r in relations)
-                )
+                return reduce(self._both, (self._compare(_RELATIONS[type(r)], *next(pairs)) for r in relations))
             case ast.IfExp(test=test, body=then, orelse=otherwise):
                 return self._choice(self.term(test), self.term(then), self.term(otherwise))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
@@ -131,9 +125,7 @@ class Parser:
         if operation == "pow" and any(map(b.value.equals, (2, 3, 4))):
             square = apply("multiply", a.value, a.value)
             higher = (
-                square
-                if b.value.equals(2)
-                else apply("multiply", square, square if b.value.equals(4) else a.value)
+                square if b.value.equals(2) else apply("multiply", square, square if b.value.equals(4) else a.value)
             )
             return Term(higher, a.margin)
         value = apply(operation, a.value, b.value)
@@ -144,9 +136,7 @@ class Parser:
         return Term(value, a.margin if operation in ("divide", "pow") else None)
 
     def _joined(self, operation: str, a: Term, b: Term) -> Node | None:
-        return (
-            self.tape.apply(operation, a.margin, b.margin) if a.margin and b.margin else a.margin or b.margin
-        )
+        return self.tape.apply(operation, a.margin, b.margin) if a.margin and b.margin else a.margin or b.margin
 
     def _both(self, a: Term, b: Term) -> Term:
         return Term(self.tape.apply("choose", a.value, b.value, a.value), self._joined("fmin", a, b))
@@ -158,9 +148,7 @@ class Parser:
         apply = self.tape.apply
         margin = apply("subtract", b, a) if relation.startswith("less") else apply("subtract", a, b)
         if relation in ("equal", "not_equal"):
-            margin = (
-                apply("abs", margin) if relation == "not_equal" else apply("negative", apply("abs", margin))
-            )
+            margin = apply("abs", margin) if relation == "not_equal" else apply("negative", apply("abs", margin))
         return Term(apply(relation, a, b), None if margin.is_constant else margin)
 
     def _choice(self, test: Term, then: Term, otherwise: Term) -> Term:
@@ -201,21 +189,14 @@ class Parser:
         if node is None:
             return None
         value = self.term(node).value
-        if (
-            not value.is_constant
-            or value.shape
-            or not float(value.data).is_integer()
-            or abs(value.data) > 1e15
-        ):
+        if not value.is_constant or value.shape or not float(value.data).is_integer() or abs(value.data) > 1e15:
             raise JobError("an index must be a constant whole number")
         return int(value.data)
 
     def _index(self, indexed: Node, index: ast.expr) -> Node:
         parts = index.elts if isinstance(index, ast.Tuple) else [index]
         if len(parts) > len(indexed.shape):
-            raise JobError(
-                f"too many indices for {f'shape {indexed.shape}' if indexed.shape else 'a number'}"
-            )
+            raise JobError(f"too many indices for {f'shape {indexed.shape}' if indexed.shape else 'a number'}")
         subscript: list[int | slice] = []
         for part, length in zip(parts, indexed.shape, strict=False):
             if isinstance(part, ast.Slice):

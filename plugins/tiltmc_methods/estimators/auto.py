@@ -46,9 +46,7 @@ def _in_words(candidate: Candidate, trials: list[Trial]) -> str:
     law = {
         "none": "no tilt",
         "mean-shift": f"a shift of length {np.linalg.norm(means[0]):.3g}",
-        "mixture": f"a mixture of {len(means)} normals"
-        if len(means) > 1
-        else "one normal with a fitted spread",
+        "mixture": f"a mixture of {len(means)} normals" if len(means) > 1 else "one normal with a fitted spread",
     }[measure["type"]]
     if not trials:
         why = "the best fit; the budget left no room for a trial"
@@ -71,11 +69,7 @@ class Auto:
 
     def estimate(self, run: Run) -> Estimate:
         if Trait.UNNORMALIZED in run.pipeline.traits:
-            return (
-                SelfNormalized()
-                .estimate(run)
-                .noting(choice="`self-normalized`: the density has no known constant")
-            )
+            return SelfNormalized().estimate(run).noting(choice="`self-normalized`: the density has no known constant")
         if run.pipeline.named & {"measure", "optimizer"} or Trait.GAUSSIAN not in run.pipeline.traits:
             return TwoStage().estimate(run).noting(choice="`two-stage`, with what the job names")
         survey = Survey.of(run)
@@ -89,9 +83,7 @@ class Auto:
                     why,
                     message="The event was not reached: no search found a point that pays. Check the payoff.",
                 )
-            return unreached(run, why).noting(
-                choice="plain samples: no point that pays was found", method=_method(run)
-            )
+            return unreached(run, why).noting(choice="plain samples: no point that pays was found", method=_method(run))
         entrants = candidates(survey)
         # Splitting's work for each effective sample grows as the square of its levels.
         trials = contest(survey, entrants, min(_LONGEST_TRIAL, 4096 * (1 + survey.levels)))
@@ -128,12 +120,7 @@ class Auto:
     def _may_split(self, survey: Survey) -> bool:
         run = survey.run
         obeyed = "sampler" not in run.pipeline.named or Trait.INDEPENDENT in run.pipeline.traits
-        return (
-            obeyed
-            and survey.levels > 0
-            and run.evaluations_left >= _FEWEST_FOR_SPLITTING
-            and not run.out_of_time
-        )
+        return obeyed and survey.levels > 0 and run.evaluations_left >= _FEWEST_FOR_SPLITTING and not run.out_of_time
 
     def _split(self, run: Run, why: str) -> Estimate:
         run.diagnostics.pop("measure", None)

@@ -77,9 +77,7 @@ class _Target:
     def values(self, paths: Paths) -> Array:
         model: Any = self.problem.model
         unnormalized = Trait.UNNORMALIZED in self.problem.traits
-        weights = (
-            np.exp(np.minimum(model.log_weights(paths) - self.pilot.log_unit, 300)) if unnormalized else 1.0
-        )
+        weights = np.exp(np.minimum(model.log_weights(paths) - self.pilot.log_unit, 300)) if unnormalized else 1.0
         blend = 1 + np.abs(self.problem.payoff.values(paths) - self.pilot.centre) / self.pilot.spread
         return np.where(weights > 0, blend * weights, 0.0)
 
@@ -109,9 +107,7 @@ def _locate(run: Run, family: Any, theta: Array, movable: bool, widen: bool) -> 
         centre = float(values[0] + weights @ (values - values[0]))
         spread = float(weights @ np.abs(values - centre)) or 1.0
         pilot, before = _Pilot(family, theta, centre, spread, log_sum(logs) - np.log(len(logs))), pilot
-        if not movable or (
-            effective_size(weights) > len(weights) / 4 and (before.family is not family or not widen)
-        ):
+        if not movable or (effective_size(weights) > len(weights) / 4 and (before.family is not family or not widen)):
             break
         noise = np.concatenate([block[0] for block in blocks])
         weights = tempered(np.maximum(logs, logs.max() - 1e9), np.isfinite(logs).sum() / 10)
@@ -150,13 +146,9 @@ class _Ratio:
     def extend(self, samples: int) -> None:
         run, task = self.run, partial(_sums, _Weighing(self.run.problem), self.pilot, self.replicates)
         stop = min(samples, self.samples + run.evaluations_left)
-        for sums in run.blocks(
-            task, self.pilot.family.dim, run.pipeline.sampler, self.stream, self.samples, stop
-        ):
+        for sums in run.blocks(task, self.pilot.family.dim, run.pipeline.sampler, self.stream, self.samples, stop):
             run.evaluations += sums[0].count
-            self.sums = (
-                [old.merge(new) for old, new in zip(self.sums, sums, strict=True)] if self.sums else sums
-            )
+            self.sums = [old.merge(new) for old, new in zip(self.sums, sums, strict=True)] if self.sums else sums
             if run.out_of_time:
                 break
 

@@ -68,20 +68,14 @@ class _Rounds:
             tuning = Oracle(run, self.family, size).tune(run.pipeline.optimizer)
         if run.evaluations_left <= self.samples or run.out_of_time:
             return False
-        tally, self.stored = self._stored_part(
-            tuning, min(size, most_stored(self.family), run.evaluations_left)
-        )
+        tally, self.stored = self._stored_part(tuning, min(size, most_stored(self.family), run.evaluations_left))
         if tally is None or tally.count < size:
-            series = Series(
-                run, run.problem.tilted(self.family, tuning.theta), run.pipeline.sampler, tally=tally
-            )
+            series = Series(run, run.problem.tilted(self.family, tuning.theta), run.pipeline.sampler, tally=tally)
             series.extend(size)
             tally = series.tally
         if tally and tally.count > self.samples:
             self.tally, self.tuning = tally, tuning
-            self.rounds.append(
-                {"evaluations": run.evaluations, "samples": tally.count, "value": run.read(tally).value}
-            )
+            self.rounds.append({"evaluations": run.evaluations, "samples": tally.count, "value": run.read(tally).value})
         return self.samples == size
 
     def _stored_part(self, tuning: Tuning, size: int) -> tuple[Tally | None, Batch | None]:

@@ -30,7 +30,7 @@ from tiltmc import (
 from tiltmc_methods.measures.mean_shift import Shifts
 from tiltmc_methods.samplers.pseudo import Pseudo
 from tiltmc_methods.survey.ascent import affordable, ascend
-from tiltmc_methods.survey.moves import Particles, move, resampled
+from tiltmc_methods.survey.moves import Particles, Steps, kinds_of_move, move, resampled
 
 _LAST_TRY = 4096
 
@@ -39,7 +39,7 @@ _LAST_TRY = 4096
 class Lineages:
     problem: Problem
     levels: list[float]
-    steps: list[float]
+    steps: list[Steps]
     moves: int
 
     @property
@@ -60,19 +60,17 @@ class Lineages:
         roots, totals = np.arange(count), np.zeros(count)
         log_weight = log_unit = 0.0
         evaluations = count
-        for level, step in zip([*self.levels, np.inf], [*self.steps, 0.0], strict=True):
+        for level, step in zip([*self.levels, np.inf], [*self.steps, Steps()], strict=True):
             above = particles.scores > level
             log_unit = log_unit if totals.any() else log_weight
-            totals += np.bincount(roots[~above], particles.values[~above], count) * np.exp(
-                log_weight - log_unit
-            )
+            totals += np.bincount(roots[~above], particles.values[~above], count) * np.exp(log_weight - log_unit)
             if not above.any():
                 break
             log_weight += np.log(above.mean())
             parents = resampled(np.flatnonzero(above), count, rng)
             particles, roots = particles.take(parents), roots[parents]
-            for _ in range(self.moves):
-                move(particles, level, step, evaluate, rng)
+            for kind in kinds_of_move(self.moves, self.dim):
+                move(particles, level, kind, step, evaluate, rng)
             evaluations += self.moves * count
         return Terms(totals, np.full(count, log_unit), evaluations)
 
@@ -120,7 +118,7 @@ class Splitting:
             return unreached(run, not_reached(len(ascent.levels), ascent.log_probability))
         return self._sample(run, ascent.levels, ascent.steps)
 
-    def _sample(self, run: Run, levels: list[float], steps: list[float]) -> Estimate:
+    def _sample(self, run: Run, levels: list[float], steps: list[Steps]) -> Estimate:
         lineages = Lineages(run.problem, levels, steps, self.moves)
         estimate = sample_until_done(run, Series(run, lineages, Pseudo(), cost=lineages.cost))
         crude = max(estimate.value * (1 - estimate.value), 0) if Trait.EVENT in run.problem.traits else None

@@ -44,14 +44,9 @@ def _brownian_axes(noise: GaussianNoise, lead: Array) -> Array:
     steps = len(noise.steps)
     mix = np.linalg.svd(lead.reshape(steps, -1), full_matrices=False)[2]
     middles = (np.cumsum(noise.steps) - noise.steps / 2) / noise.steps.sum()
-    modes = (
-        np.cos(np.pi * np.outer(middles, np.arange(min(steps, _MOST_AXES)) + 0.5))
-        * np.sqrt(noise.steps)[:, None]
-    )
+    modes = np.cos(np.pi * np.outer(middles, np.arange(min(steps, _MOST_AXES)) + 0.5)) * np.sqrt(noise.steps)[:, None]
     # The main mix varies most, and slow modes vary more than fast ones.
-    order = np.argsort(
-        np.outer(np.arange(modes.shape[1]) + 0.5, [1] + [4] * (len(mix) - 1)), axis=None, kind="stable"
-    )
+    order = np.argsort(np.outer(np.arange(modes.shape[1]) + 0.5, [1] + [4] * (len(mix) - 1)), axis=None, kind="stable")
     mode, motion = np.divmod(order[:_MOST_AXES], len(mix))
     return (modes[:, None, mode] * mix[motion].T).reshape(noise.dim, -1)
 
@@ -84,9 +79,7 @@ def candidates(survey: Survey) -> list[Candidate]:
     """Pair each law that covers the cloud with the rotations that may suit it, likeliest winner first."""
     moments = {law: survey.cloud.second_moment(law) for law in (*survey.laws, survey.untilted)}
     limit = _RIVAL * moments[survey.laws[0]]
-    laws = [
-        law for law in survey.laws if (moments[law] <= limit and means_of(law).any()) or law is survey.laws[0]
-    ]
+    laws = [law for law in survey.laws if (moments[law] <= limit and means_of(law).any()) or law is survey.laws[0]]
     plain = next(reversed(moments))
     if moments[plain] <= max(_MILD, limit) and survey.laws[0].theta.any():
         laws.insert(0 if moments[plain] <= moments[survey.laws[0]] else len(laws), plain)
@@ -101,15 +94,11 @@ class Trial:
     @property
     def passed(self) -> bool:
         doubts = self.estimate.doubts - {"underflow", "overflow"}
-        return (
-            not doubts and self.estimate.diagnostics.get("effective_samples", math.inf) >= _FEWEST_EFFECTIVE
-        )
+        return not doubts and self.estimate.diagnostics.get("effective_samples", math.inf) >= _FEWEST_EFFECTIVE
 
     @property
     def rank(self) -> tuple[bool, float]:
-        return not self.passed, log_stderr(self.estimate) if self.estimate.diagnostics.get(
-            "hits"
-        ) else math.inf
+        return not self.passed, log_stderr(self.estimate) if self.estimate.diagnostics.get("hits") else math.inf
 
 
 def _samples_needed(run: Run, estimate: Estimate) -> float:
@@ -126,9 +115,7 @@ def contest(survey: Survey, entrants: list[Candidate], most_samples: float) -> l
     While no trial passes its checks, all go on, up to `most_samples`.
     """
     run, size = survey.run, _FIRST_TRIAL
-    series = {
-        candidate: Series(run, candidate.integrand(run), run.pipeline.sampler) for candidate in entrants
-    }
+    series = {candidate: Series(run, candidate.integrand(run), run.pipeline.sampler) for candidate in entrants}
     allowance = _SHARE_OF_BUDGET * run.evaluations_left
     trials: dict[Candidate, Trial] = {}
     while len(entrants) * size <= allowance and not run.out_of_time:
@@ -142,9 +129,7 @@ def contest(survey: Survey, entrants: list[Candidate], most_samples: float) -> l
         ranked = sorted((trials[candidate] for candidate in entrants), key=lambda trial: trial.rank)
         best, size = ranked[0], 4 * size
         entrants = [
-            trial.candidate
-            for trial in ranked
-            if trial.rank[1] <= best.rank[1] + math.log(2) or not best.passed
+            trial.candidate for trial in ranked if trial.rank[1] <= best.rank[1] + math.log(2) or not best.passed
         ]
         worthwhile = len(entrants) > 1 and len(entrants) * size <= 4 * _SHARE_OF_WORK * _samples_needed(
             run, best.estimate

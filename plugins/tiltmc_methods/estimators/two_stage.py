@@ -17,9 +17,7 @@ class TwoStage:
         least=1,
         most=10**8,
     )
-    recycle: bool = key(
-        "Estimate on the pilot's own random numbers (Jourdain and Lelong 2009).", default=False
-    )
+    recycle: bool = key("Estimate on the pilot's own random numbers (Jourdain and Lelong 2009).", default=False)
     search: bool = key(SEARCH, default=True)
 
     defaults: ClassVar = DEFAULTS

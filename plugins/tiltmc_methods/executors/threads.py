@@ -14,9 +14,7 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _in_order(
-    pool: Executor, window: int, function: Callable[[Any], Any], items: Iterable[Any]
-) -> Iterator[Any]:
+def _in_order(pool: Executor, window: int, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """Keep a bounded number of items in flight, so that memory is flat and a stop is prompt."""
     items = iter(items)
     first = list(islice(items, 2))
@@ -40,9 +38,7 @@ def _in_order(
 class Threads:
     """Threads in this process. A Python payoff must be safe to call from several at once."""
 
-    workers: int | None = key(
-        "How many; one for each usable core if absent.", default=None, least=1, most=1024
-    )
+    workers: int | None = key("How many; one for each usable core if absent.", default=None, least=1, most=1024)
 
     @contextmanager
     def open(self) -> Iterator[Mapper]:

@@ -45,9 +45,7 @@ class Bypasses:
 
         noise = points.normals() + theta
         statistics = noise.copy()
-        statistics[:, self.exponential] = (
-            -np.log1p(-points.uniforms[:, self.exponential]) / theta[self.exponential]
-        )
+        statistics[:, self.exponential] = -np.log1p(-points.uniforms[:, self.exponential]) / theta[self.exponential]
         noise[:, self.exponential] = -ndtri_exp(-statistics[:, self.exponential])
         return noise, self.log_ratio(theta, statistics)
 

@@ -48,11 +48,7 @@ class Mixtures:
 
     @property
     def start(self) -> Array:
-        return (
-            self.natural
-            if self.first_means is None
-            else self.pack(np.ones(self.components), self.first_means)
-        )
+        return self.natural if self.first_means is None else self.pack(np.ones(self.components), self.first_means)
 
     @cached_property
     def _scales(self) -> Array:
@@ -84,9 +80,7 @@ class Mixtures:
 
     def _memberships(self, theta: Array, noise: Array) -> tuple[Array, Array]:
         log_weights, means = self.unpack(theta)
-        return memberships(
-            noise if self._is_unit else noise / self._scales, log_weights, means / self._scales
-        )
+        return memberships(noise if self._is_unit else noise / self._scales, log_weights, means / self._scales)
 
     def log_ratio(self, theta: Array, statistics: Array) -> Array:
         log_ratio = -self._memberships(theta, statistics)[1]
@@ -112,9 +106,7 @@ class Mixtures:
         clusters = expectation_maximisation(points, weights, np.exp(log_weights), means)
         means = clusters.means
         if shrink:
-            means = np.array(
-                [shrunk(mean, error) for mean, error in zip(means, clusters.errors, strict=True)]
-            )
+            means = np.array([shrunk(mean, error) for mean, error in zip(means, clusters.errors, strict=True)])
         return self.pack(clusters.floored_weights(), means * self._scales)
 
 
@@ -141,13 +133,9 @@ class Mixture:
         if self.components * size > _MOST_PARAMETERS:
             raise JobError(f"components times normals may be at most {_MOST_PARAMETERS:,}", "components")
         if self.means is not None and np.shape(self.means) != (self.components, size):
-            raise JobError(
-                f"expected {self.components} rows of {size}, got shape {np.shape(self.means)}", "means"
-            )
+            raise JobError(f"expected {self.components} rows of {size}, got shape {np.shape(self.means)}", "means")
         if np.shape(self.spread) not in ((), (size,)):
-            raise JobError(
-                f"has {np.size(self.spread)} entries, but the model is driven by {size} normals", "spread"
-            )
+            raise JobError(f"has {np.size(self.spread)} entries, but the model is driven by {size} normals", "spread")
 
     def family(self, model: Model) -> Mixtures:
         assert isinstance(model.noise, GaussianNoise)

@@ -74,9 +74,7 @@ class Steps:
         return (noise[:, :, None] > self.edges).sum(axis=2)
 
     def log_ratio(self, theta: Array, statistics: Any) -> Array:
-        return (np.log(self._bins[0]) - np.log(self._masses(theta)))[np.arange(self.dim), statistics].sum(
-            axis=1
-        )
+        return (np.log(self._bins[0]) - np.log(self._masses(theta)))[np.arange(self.dim), statistics].sum(axis=1)
 
     def _indicators(self, statistics: Any) -> Any:
         return (statistics[:, :, None] == np.arange(self.edges.shape[1] + 1)).reshape(len(statistics), -1)
@@ -132,9 +130,7 @@ class Piecewise:
         default=None,
         above=0,
     )
-    bins: int | None = key(
-        "Without `edges`, how many bins to place; 8 if absent.", default=None, least=2, most=1024
-    )
+    bins: int | None = key("Without `edges`, how many bins to place; 8 if absent.", default=None, least=2, most=1024)
 
     needs: ClassVar = (Trait.GAUSSIAN,)
     offers: ClassVar = (Trait.TUNABLE, Trait.CONVEX)
@@ -161,8 +157,6 @@ class Piecewise:
         heights = np.ones(bins) if self.heights is None else np.asarray(self.heights)
         for name, given, length in (("edges", edges, bins - 1), ("heights", heights, bins)):
             if given.shape not in ((length,), (dim, length)):
-                raise JobError(
-                    f"expected {length} numbers, or {dim} rows of them; got shape {given.shape}", name
-                )
+                raise JobError(f"expected {length} numbers, or {dim} rows of them; got shape {given.shape}", name)
         start = np.broadcast_to(np.log(heights), (dim, bins)).ravel()
         return Steps(np.broadcast_to(ndtri(edges), (dim, bins - 1)), start, movable=self.edges is None)

@@ -97,12 +97,8 @@ class Proposal:
         "Independent scipy.stats laws, as in `random-vector`. A single one stands for all inputs.",
         default=None,
     )
-    law: Any = key(
-        "From Python, a joint law: an object with `rvs(size, random_state)` and `logpdf(x)`.", default=None
-    )
-    partial: bool = key(
-        "Allow a support smaller than the model's, if the payoff is 0 outside it.", default=False
-    )
+    law: Any = key("From Python, a joint law: an object with `rvs(size, random_state)` and `logpdf(x)`.", default=None)
+    partial: bool = key("Allow a support smaller than the model's, if the payoff is 0 outside it.", default=False)
 
     def __attrs_post_init__(self) -> None:
         if (self.inputs is None) == (self.law is None):
@@ -120,11 +116,7 @@ class Proposal:
         return Inputs.read(self.inputs or ())
 
     def _laws(self, dim: int) -> Inputs:
-        laws = (
-            Inputs.of([attrs.evolve(self._given.laws[0][0], count=dim)])
-            if self._given.dim == 1
-            else self._given
-        )
+        laws = Inputs.of([attrs.evolve(self._given.laws[0][0], count=dim)]) if self._given.dim == 1 else self._given
         if laws.dim != dim:
             raise JobError(f"has {laws.dim} inputs, but the model has {dim}", "inputs")
         if not all(law.continuous for law, _ in laws.laws):
@@ -146,6 +138,4 @@ class Proposal:
             )
 
     def family(self, model: Model) -> Proposed:
-        return Proposed(
-            model, _Joint(self.law) if self.inputs is None else _Product(self._laws(model.noise.dim))
-        )
+        return Proposed(model, _Joint(self.law) if self.inputs is None else _Product(self._laws(model.noise.dim)))

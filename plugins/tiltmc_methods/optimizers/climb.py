@@ -1,5 +1,7 @@
 """Reach a region that a pilot misses, by cross-entropy steps up the levels of the score."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 
@@ -28,7 +30,7 @@ def level_size(oracle: Oracle) -> int:
     return max(int(min(wanted, oracle.evaluations_left / 12)), 20)
 
 
-def _elite(batch: Batch, share: float) -> tuple[Array, float]:
+def _elite(batch: Batch, share: float) -> tuple[Any, float]:
     """Return the best rows and their level. A score that moves in steps must get past its plateau."""
     assert batch.scores is not None
     level = np.quantile(batch.scores, 1 - share, method="higher")
@@ -62,9 +64,7 @@ def climb(oracle: Oracle, theta: Array, size: int, share: float = ELITE_SHARE, s
     return Climb(batch, batch.hits > 0)
 
 
-def paying_pilot(
-    oracle: Oracle, size: int, may_climb: bool, share: float = ELITE_SHARE, shrink: bool = True
-) -> Batch:
+def paying_pilot(oracle: Oracle, size: int, may_climb: bool, share: float = ELITE_SHARE, shrink: bool = True) -> Batch:
     """Return a pilot drawn at the start or, if too few of it pay to fit the parameters, nearer the payoff."""
     pilot = oracle.draw(oracle.start, size)
     if not may_climb or pilot.hits >= min(50 * len(oracle.start), share * size):
@@ -73,8 +73,6 @@ def paying_pilot(
     if not top.reached:
         return pilot
     paying = top.batch.paying()
-    theta = oracle.family.fit(
-        paying.theta, paying.statistics, tempered(log_terms(paying), len(paying) / 8), shrink
-    )
+    theta = oracle.family.fit(paying.theta, paying.statistics, tempered(log_terms(paying), len(paying) / 8), shrink)
     oracle.record(theta)
     return oracle.draw(theta, int(max(min(size, oracle.evaluations_left), 1)))

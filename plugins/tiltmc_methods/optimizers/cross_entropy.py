@@ -13,9 +13,7 @@ _ENOUGH_SHARE = 0.02
 class CrossEntropy:
     """Fit the measure to the ideal law by weighted likelihood, after climbing the levels of the score."""
 
-    elite: float = key(
-        "The share of each batch that sets the next level.", default=ELITE_SHARE, above=0, below=1
-    )
+    elite: float = key("The share of each batch that sets the next level.", default=ELITE_SHARE, above=0, below=1)
     shrink: bool = key("Drop what a batch cannot tell from noise, as high dimension demands.", default=True)
     rounds: int = key("The most fits; it stops sooner once the weights are even enough.", default=4, least=1)
     climb: bool = key(CLIMB, default=True)
@@ -37,5 +35,7 @@ class CrossEntropy:
             if settled or not remaining:
                 break
             batch = oracle.draw(theta, oracle.size)
-        uneven = "Its weights stayed uneven, so this measure may not suit the payoff; allow more `rounds`, or use `auto`."
+        uneven = (
+            "Its weights stayed uneven, so this measure may not suit the payoff; allow more `rounds`, or use `auto`."
+        )
         return Tuning(theta, None if settled or self.rounds == 1 else uneven)

@@ -2,7 +2,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from tiltmc import JobError, NumberOrVector, Oracle, Trait, Tuning, component, key
+from tiltmc import Array, JobError, NumberOrVector, Oracle, Trait, Tuning, component, key
 
 
 @component
@@ -28,7 +28,7 @@ class Fixed:
         return Tuning(as_parameter(self.theta, oracle, "optimizer.theta"))
 
 
-def as_parameter(given: NumberOrVector, oracle: Oracle, name: str) -> np.ndarray:
+def as_parameter(given: NumberOrVector, oracle: Oracle, name: str) -> Array:
     """Check a job key that holds a theta for the oracle's family."""
     theta, size = np.asarray(given, float), len(oracle.start)
     if theta.ndim and len(theta) != size:

@@ -56,9 +56,7 @@ class Mode:
     """Shift to the likeliest point, weighted by the payoff. For an event this is the design point."""
 
     tolerance: float = key("Stop when a step gains less than this, in the log.", default=1e-5, above=0)
-    iterations: int = key(
-        "The most steps. Each takes two gradients by finite differences.", default=50, least=1
-    )
+    iterations: int = key("The most steps. Each takes two gradients by finite differences.", default=50, least=1)
 
     needs: ClassVar = (Trait.SHIFT,)
 
@@ -68,9 +66,7 @@ class Mode:
             return Tuning(oracle.start, NOT_REACHED)
         family: Any = oracle.family
         paying = top.batch.paying()
-        rough = family.fit(
-            paying.theta, paying.statistics, tempered(log_terms(paying), len(paying) / 8), True
-        )
+        rough = family.fit(paying.theta, paying.statistics, tempered(log_terms(paying), len(paying) / 8), True)
         oracle.record(rough)
         metric = family.curvature(rough, paying.statistics[:1], np.ones(1))
         root = np.linalg.cholesky(metric) if metric.ndim == 2 else None
@@ -89,9 +85,7 @@ class Mode:
             ]
             better, new_height = landscape.best_on_rays(np.concatenate(rays), radius)
             if new_height == -np.inf:
-                return Tuning(
-                    rough, "No shift in the basis reaches a point that pays; use another optimizer."
-                )
+                return Tuning(rough, "No shift in the basis reaches a point that pays; use another optimizer.")
             if new_height <= height + self.tolerance:
                 return Tuning(to_theta(better if new_height > height else point))
             point, height = better, new_height

@@ -24,9 +24,7 @@ def _direction(jacobian: Any, shares: Array, gradient: Array, curvature: Array) 
         return curved + _RIDGE * v + jacobian.T @ (shares * (jacobian @ v)) - gradient * (gradient @ v)
 
     diagonal = (np.diag(curvature) if curvature.ndim == 2 else curvature) + _RIDGE
-    hessian, scaling = (
-        LinearOperator((size, size), f, dtype=float) for f in (product, lambda v: v / diagonal)
-    )
+    hessian, scaling = (LinearOperator((size, size), f, dtype=float) for f in (product, lambda v: v / diagonal))
     return cg(hessian, -gradient, rtol=1e-4, maxiter=100, M=scaling)[0]
 
 

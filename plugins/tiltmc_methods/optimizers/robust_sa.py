@@ -56,11 +56,7 @@ class _Box:
     shared: bool
 
     def along(self, gradients: Array) -> Array:
-        return (
-            np.broadcast_to(gradients.mean(axis=-1, keepdims=True), gradients.shape)
-            if self.shared
-            else gradients
-        )
+        return np.broadcast_to(gradients.mean(axis=-1, keepdims=True), gradients.shape) if self.shared else gradients
 
     def clip(self, theta: Array) -> Array:
         return np.clip(theta, self.low, self.high)
@@ -121,9 +117,7 @@ class RobustSa:
 
     def __attrs_post_init__(self) -> None:
         if (self.lower is None) != (self.upper is None):
-            raise JobError(
-                "give both `lower` and `upper`, or neither", "lower" if self.lower is None else "upper"
-            )
+            raise JobError("give both `lower` and `upper`, or neither", "lower" if self.lower is None else "upper")
 
     def tune(self, oracle: Oracle) -> Tuning:
         return tune_by_steps(self.steps(oracle), oracle)
@@ -165,9 +159,7 @@ class RobustSa:
             answer = yield from self._epoch(oracle, box, centre, probe, length, moving)
             # Two moves the same way mean that the optimum lies further on (Kesten's rule).
             drift, before = answer - centre, drift
-            moving = not given and bool(
-                drift @ before >= _SAME_WAY * np.linalg.norm(drift) * np.linalg.norm(before)
-            )
+            moving = not given and bool(drift @ before >= _SAME_WAY * np.linalg.norm(drift) * np.linalg.norm(before))
             centre, length = answer, length if moving else 2 * length
             if (fresh := oracle.draw(probe.theta, self.probe)).hits:
                 probe = fresh

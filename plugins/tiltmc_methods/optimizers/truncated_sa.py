@@ -56,9 +56,7 @@ class TruncatedSa:
         "The paper's gain, on the raw gradient. If absent, it scales itself.", default=None, above=0
     )
     exponent: float = key("The power at which the gains fall.", default=0.75, above=0.5, most=1)
-    window: float = key(
-        "The paper's tau, which sets the length of the average; 0 for none.", default=2.0, least=0
-    )
+    window: float = key("The paper's tau, which sets the length of the average; 0 for none.", default=2.0, least=0)
     batch: int | None = key(
         "The samples in each step; 1 in the paper. If absent, it grows.", default=None, least=1, most=10**6
     )
@@ -84,9 +82,7 @@ class TruncatedSa:
         n, seen, hits, balls, last_reset = 0.0, 0, 0, 1, 0
         while True:
             size = self.batch or min(max(full, seen // 8), largest)
-            drawn_at = {"averaged": average, "u1": family.natural, "u2": theta, "lemaire-pages": -theta}[
-                self.gradient
-            ]
+            drawn_at = {"averaged": average, "u1": family.natural, "u2": theta, "lemaire-pages": -theta}[self.gradient]
             batch = oracle.draw(drawn_at, size)
             trouble = None if hits else NOT_REACHED
             if last_reset > seen / 2:
@@ -97,9 +93,7 @@ class TruncatedSa:
             n, seen, hits = n + part, seen + size, hits + batch.hits
             with np.errstate(all="ignore"):
                 if self.gain:
-                    moved = theta - self.gain / (n + 1) ** self.exponent * self._raw_gradient(
-                        family, theta, batch
-                    )
+                    moved = theta - self.gain / (n + 1) ** self.exponent * self._raw_gradient(family, theta, batch)
                 else:
                     step = scaling.step(family, theta, batch, part, self.gradient in ("averaged", "u2"))
                     moved = theta - part / (n + 1) ** self.exponent * step

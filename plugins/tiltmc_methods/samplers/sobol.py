@@ -47,9 +47,7 @@ def directions(dim: int, columns: int) -> Digits:
 @lru_cache(maxsize=8)
 def _scrambled(stream: Stream, dim: int, scrambles: int, columns: int) -> tuple[Digits, Digits]:
     """Return the shifts, `(dim, scrambles)`, and the scrambled directions, `(columns, dim, scrambles)`."""
-    random = stream.generator().bit_generator.random_raw((columns + 1, dim, scrambles)) >> np.uint64(
-        64 - _BITS
-    )
+    random = stream.generator().bit_generator.random_raw((columns + 1, dim, scrambles)) >> np.uint64(64 - _BITS)
     plain = directions(dim, columns)[..., None]
     scrambled = np.zeros((columns, dim, scrambles), np.uint64)
     for digit in range(columns):
@@ -77,9 +75,7 @@ class Sobol:
         columns = -(-(first + length).bit_length() // 8) * 8
         shifts, steps = _scrambled(stream, low, self.scrambles, min(columns, _BITS))
         digits = np.empty((low, length, self.scrambles), np.uint64)
-        digits[:, 0] = np.bitwise_xor.reduce(
-            [shifts, *(steps[k] for k in range(len(steps)) if first >> k & 1)]
-        )
+        digits[:, 0] = np.bitwise_xor.reduce([shifts, *(steps[k] for k in range(len(steps)) if first >> k & 1)])
         for k in range((length - 1).bit_length()):
             more = min(2**k, length - 2**k)
             np.bitwise_xor(digits[:, :more], steps[k][:, None], out=digits[:, 2**k : 2**k + more])

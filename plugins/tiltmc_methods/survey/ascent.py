@@ -5,9 +5,8 @@ import numpy as np
 
 from tiltmc import Array, Oracle
 from tiltmc_methods.survey.cloud import Cloud
-from tiltmc_methods.survey.moves import Particles, move, resampled
+from tiltmc_methods.survey.moves import Particles, Steps, kinds_of_move, move, resampled
 
-_ACCEPTANCE = 0.35
 _FEWEST = 24
 _MOST_LEVELS = 800
 _MOST_NUMBERS = 2**28
@@ -20,7 +19,7 @@ class Ascent:
     """The levels, the size of a move that suits each, and the paying particles at the top, if any."""
 
     levels: list[float]
-    steps: list[float]
+    steps: list[Steps]
     cloud: Cloud
     log_probability: float
 
@@ -51,8 +50,8 @@ def ascend(oracle: Oracle, particles: Particles, share: float, moves: int) -> As
     """Climb from standard normal `particles`, keeping `share` of them at each level."""
     rng = oracle.generator()
     levels: list[float] = []
-    steps: list[float] = []
-    log_probability, step = 0.0, 0.7
+    steps: list[Steps] = []
+    log_probability, step = 0.0, Steps()
     most = min(_MOST_LEVELS, max(_MOST_NUMBERS // (moves * particles.points.size), 30))
     while np.count_nonzero(particles.values) < share * len(particles) and len(levels) < most:
         level = _next_level(particles.scores, share)
@@ -63,9 +62,8 @@ def ascend(oracle: Oracle, particles: Particles, share: float, moves: int) -> As
         survivors = np.flatnonzero(particles.scores > level)
         log_probability += np.log(len(survivors) / len(particles))
         particles = particles.take(resampled(survivors, count, rng))
-        for _ in range(moves):
-            accepted = move(particles, level, step, oracle.evaluate, rng)
-            step = min(step * np.exp(1.5 * (accepted - _ACCEPTANCE)), 1.0)
+        for kind in kinds_of_move(moves, particles.points.shape[1]):
+            step = step.tuned(kind, move(particles, level, kind, step, oracle.evaluate, rng))
         levels.append(level)
         steps.append(step)
     cloud = Cloud.of(particles.points, particles.values, log_probability, independent=not levels)

@@ -30,11 +30,7 @@ def judged(estimate: Estimate, law: Law, witnesses: Iterable[Cloud]) -> Estimate
     if "log_largest" not in estimate.diagnostics:
         return estimate
     beyond = (witness.beyond(law, estimate.diagnostics["log_largest"] + UNSEEN) for witness in witnesses)
-    unseen = [
-        cloud
-        for cloud in beyond
-        if len(np.unique(cloud.log_values + cloud.points[:, 0])) >= _FEWEST_WITNESSES
-    ]
+    unseen = [cloud for cloud in beyond if len(np.unique(cloud.log_values + cloud.points[:, 0])) >= _FEWEST_WITNESSES]
     worst = max(unseen, key=lambda cloud: cloud.log_mass, default=None)
     errors = math.exp(min(worst.log_mass - log_stderr(estimate), 700)) if worst else 0.0
     if worst is None or errors <= 1:
@@ -52,18 +48,11 @@ def audited(run: Run, family: Family, sample: Callable[[], Estimate], search: bo
     traits = run.pipeline.traits
     untilted = Trait.UNTILTED in traits
     nothing_to_miss = untilted and Trait.EVENT in traits
-    if (
-        not search
-        or nothing_to_miss
-        or Trait.GAUSSIAN not in traits
-        or not (untilted or hasattr(family, "log_ratio"))
-    ):
+    if not search or nothing_to_miss or Trait.GAUSSIAN not in traits or not (untilted or hasattr(family, "log_ratio")):
         return sample()
     run.reserved = int(min(_RESERVE * run.budget, _MOST_RESERVED))
     if run.settings.samples:
-        run.reserved = int(
-            max(min(run.reserved, run.evaluations_left + run.reserved - run.settings.samples), 0)
-        )
+        run.reserved = int(max(min(run.reserved, run.evaluations_left + run.reserved - run.settings.samples), 0))
     estimate = sample()
     run.reserved = 0
     if estimate.status == "interrupted" or "log_largest" not in estimate.diagnostics:
@@ -74,9 +63,7 @@ def audited(run: Run, family: Family, sample: Callable[[], Estimate], search: bo
     try:
         witness = scout.search(math.sqrt(2 * max(-least, 0)) if Trait.EVENT in traits else 4.0)
     except TuningSpent:
-        return estimate.noting(
-            Notice("not-searched", "No budget was left to search for missed regions; raise it.")
-        )
+        return estimate.noting(Notice("not-searched", "No budget was left to search for missed regions; raise it."))
     except KeyboardInterrupt:
         return attrs.evolve(estimate, status="interrupted")
     return judged(estimate, law, [witness]).noting(*scout.notices)

@@ -36,16 +36,12 @@ class Cloud:
     independent: bool = True
 
     @classmethod
-    def of(
-        cls, points: Array, values: Array, log_weights: Array | float, independent: bool = True
-    ) -> "Cloud":
+    def of(cls, points: Array, values: Array, log_weights: Array | float, independent: bool = True) -> "Cloud":
         """Keep the points of a weighted sample that pay."""
         rows = np.flatnonzero(np.isfinite(values) & (values != 0))
         log_values = np.log(np.abs(values[rows]))
         log_weights = np.broadcast_to(log_weights, len(values))[rows]
-        return cls(
-            points[rows], log_values, log_values + log_weights - np.log(max(len(values), 1)), independent
-        )
+        return cls(points[rows], log_values, log_values + log_weights - np.log(max(len(values), 1)), independent)
 
     def __len__(self) -> int:
         return len(self.points)

@@ -19,7 +19,7 @@ _MOST_AXES = 16
 _MOST_COORDINATES = 32
 _STANDS_OUT = 4.5
 _MERGE_DISTANCE = 0.8
-_LEAST_SPREAD = 0.75
+_LEAST_SPREAD = 0.4
 
 
 def _significant(part: Array, error: float, freedom: int) -> bool:
@@ -90,9 +90,7 @@ class Fitter:
         ranked = ranked[excess[ranked] > _STANDS_OUT * np.sqrt(2) * self.error]
         coordinates = np.zeros((self.dim, len(ranked)))
         coordinates[ranked, np.arange(len(ranked))] = 1
-        return _orthonormal(
-            np.column_stack([self.slopes.leading(_MOST_COORDINATES, 0.97), coordinates, centre])
-        )
+        return _orthonormal(np.column_stack([self.slopes.leading(_MOST_COORDINATES, 0.97), coordinates, centre]))
 
     def _clusters(self, points: Array) -> Clusters:
         size = points.shape[1]

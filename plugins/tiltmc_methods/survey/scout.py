@@ -57,11 +57,7 @@ class Scout:
     def _polished(self, point: Array, height: float, reach: float) -> tuple[Array, float]:
         """Turn the ray toward the gradient while that brings the region nearer."""
         for _ in range(_POLISHES):
-            if (
-                self.dim == 1
-                or gradients_in_reach(self.oracle, self.dim) < 1
-                or self.oracle.evaluations_left < 200
-            ):
+            if self.dim == 1 or gradients_in_reach(self.oracle, self.dim) < 1 or self.oracle.evaluations_left < 200:
                 break
             slope, length = uphill(self.oracle, point[None])[0], np.linalg.norm(point)
             if not slope.any() or length == 0:
@@ -104,7 +100,7 @@ class Scout:
     def _spread_out(points: Array, heights: Array, count: int) -> Array:
         """Pick the likeliest points, but no two in nearly the same direction."""
         directions = points / np.linalg.norm(points, axis=1, keepdims=True)
-        chosen, heights = [], heights.copy()
+        chosen, heights = list[int](), heights.copy()
         while len(chosen) < count and np.isfinite(heights).any():
             chosen.append(at := int(heights.argmax()))
             heights[directions @ directions[at] > 0.97] = -np.inf

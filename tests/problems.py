@@ -1,0 +1,107 @@
+"""Hard problems with answers from closed forms or quadrature, for the tests and the coverage study."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import integrate, special, stats
+
+from support import event, expression, gaussian
+
+tail = stats.norm.sf
+
+
+class Problem(NamedTuple):
+    shape: str
+    model: dict
+    payoff: dict
+    value: float
+
+
+def _inputs(dist, count, **keys):
+    return {"type": "random-vector", "inputs": [{"dist": dist, "count": count, **keys}]}
+
+
+def _over_a_normal(function, low=-12, high=12, **keys):
+    return integrate.quad(lambda z: stats.norm.pdf(z) * function(z), low, high, epsabs=0, limit=400, **keys)[0]
+
+
+def _stripes():
+    starts = (np.arcsin(0.8) + 2 * np.pi * np.arange(-10, 10)) / 5
+    return tail(4) * np.sum(tail(starts) - tail(starts + (np.pi - 2 * np.arcsin(0.8)) / 5))
+
+
+def linear(dim):
+    return Problem(f"a plane in {dim:,} dimensions", gaussian(dim), event(f"sum(x) / sqrt({dim}) > 5"), tail(5))
+
+
+FOUR_BRANCH = "min(3 + 0.1*(x[0] - x[1])**2 - abs(x[0] + x[1])/sqrt(2), 7/sqrt(2) - abs(x[0] - x[1]))"
+
+PROBLEMS = {
+    "four-branch": Problem(
+        "four regions, in a well-known series system",
+        gaussian(2),
+        event(f"{FOUR_BRANCH} < 0"),
+        2 * tail(3.5) + _over_a_normal(lambda v: 2 * tail(3 + 0.2 * v * v), -3.5, 3.5),
+    ),
+    "plane-100": linear(100),
+    "credit": Problem(
+        "defaults of 200 obligors with one factor",
+        gaussian(201),
+        event("sum(0.5*x[0] + sqrt(0.75)*x[1:] > 2.3) > 80"),
+        _over_a_normal(lambda z: stats.binom.sf(80, 200, tail((2.3 - 0.5 * z) / 0.75**0.5))),
+    ),
+    "ring": Problem(
+        "a thin ring around the origin",
+        gaussian(2),
+        event("4.5 < hypot(x[0], x[1]) < 4.7"),
+        np.exp(-(4.5**2) / 2) - np.exp(-(4.7**2) / 2),
+    ),
+    "any-of-30": Problem(
+        "thirty separate regions", gaussian(30), event("max(x) > 5"), -np.expm1(30 * np.log1p(-tail(5)))
+    ),
+    "all-of-6": Problem("the corner of an orthant", gaussian(6), event("min(x) > 1.5"), tail(1.5) ** 6),
+    "small-ball": Problem(
+        "a small ball far from the origin",
+        gaussian(3),
+        event("sum((x - centre)**2) < 0.09", centre=[3, -2, 2]),
+        stats.ncx2.cdf(0.09, 3, 17),
+    ),
+    "saddle": Problem(
+        "two opposite hyperbolas",
+        gaussian(2),
+        event("x[0] * x[1] > 14"),
+        integrate.quad(special.k0, 14, 100, epsabs=0)[0] / np.pi,
+    ),
+    "stripes": Problem("periodic stripes", gaussian(2), event("x[0] > 4 and sin(5 * x[1]) > 0.8"), _stripes()),
+    "cylinder": Problem(
+        "a sphere in 10 of 60 dimensions", gaussian(60), event("sum(x[:10]**2) > 45"), stats.chi2.sf(45, 10)
+    ),
+    "inner-ball": Problem("all of 50 normals too small", gaussian(50), event("sum(x**2) < 15"), stats.chi2.cdf(15, 50)),
+    "decoy": Problem(
+        "the score leads to the lesser of two planes, in 200 dimensions",
+        gaussian(200),
+        event("sum(x[:100])/10 > 5 or 100 * (sum(x[100:])/10 - 4.5) > 0"),
+        tail(5) + tail(4.5) - tail(5) * tail(4.5),
+    ),
+    "four-of-20": Problem(
+        "a count that is nearly always 0", gaussian(20), event("sum(x > 2.8) >= 4"), stats.binom.sf(3, 20, tail(2.8))
+    ),
+    "cone": Problem(
+        "a cone with its tip at the origin", gaussian(9), event("x[0] > 12 * sqrt(mean(x[1:]**2))"), stats.t.sf(12, 8)
+    ),
+    "product": Problem(
+        "a tiny product of uniforms",
+        {"type": "uniform", "dim": 8},
+        event("prod(x) < 1e-12"),
+        stats.gamma.sf(12 * np.log(10), 8),
+    ),
+    "levy-sum": Problem(
+        "a sum of four laws with no mean", _inputs("levy", 4), event("sum(x) > 1e11"), stats.levy.sf(1e11, scale=16)
+    ),
+    "wide-lognormal": Problem(
+        "a mean made of rare large values", gaussian(25), expression("exp(0.9 * sum(x))"), np.exp(0.81 * 12.5)
+    ),
+    "hidden-spike": Problem(
+        "a smooth payoff with a rare spike", gaussian(3), expression("x[1]**2 + 1e6 * (x[0] > 5)"), 1 + 1e6 * tail(5)
+    ),
+}

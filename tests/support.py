@@ -1,0 +1,60 @@
+"""What the tests share: the statistical assertion, small jobs and closed forms."""
+
+import math
+
+import numpy as np
+from scipy.stats import norm
+
+import tiltmc
+
+CALL_PRICE = 10.450584
+MARKET = {"type": "black-scholes", "spot": 100, "rate": 0.05, "vol": 0.2, "maturity": 1}
+CALL = {"type": "call", "strike": 100}
+
+# Jourdain and Lelong (2009), recomputed to five digits by quasi-Monte Carlo.
+BASKET = {**MARKET, "spot": 50, "assets": 40, "correlation": 0.1}
+BASKET_PRICES = {45: 7.20982, 55: 0.56048, 70: 1.97068e-5}
+
+
+def gaussian(dim=1):
+    return {"type": "gaussian", "dim": dim}
+
+
+def event(when, **constants):
+    return {"type": "event", "when": when, "constants": constants}
+
+
+def expression(value, **keys):
+    return {"type": "expression", "value": value, **keys}
+
+
+def solve(model, payoff, **settings):
+    return tiltmc.estimate(model, payoff, **{"seed": 1, **settings})
+
+
+def codes(result):
+    return {warning["code"] for warning in result.warnings}
+
+
+def assert_matches(result, value, within):
+    """The result is reliable, within 4.5 standard errors of `value`, and its error is under `within` of it."""
+    assert result.reliable, result.warnings
+    assert abs(result.value - value) <= 4.5 * result.stderr
+    assert result.stderr <= within * abs(value)
+
+
+def assert_mean(samples, value, ceiling):
+    """The same two assertions, for the column means of an array of independent samples."""
+    error = np.std(samples, axis=0, ddof=1) / math.sqrt(len(samples))
+    assert np.all(np.abs(np.mean(samples, axis=0) - value) <= 4.5 * error + 1e-12)
+    assert np.all(error <= ceiling)
+
+
+def black_call(forward, strike, deviation, discount=1.0):
+    high = math.log(forward / strike) / deviation + deviation / 2
+    return discount * (forward * norm.cdf(high) - strike * norm.cdf(high - deviation))
+
+
+def points(count, dim, seed=1):
+    stream = tiltmc.Stream(seed)
+    return tiltmc.Points(stream.child("uniforms").uniforms(count, dim), stream)
