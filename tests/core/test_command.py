@@ -1,0 +1,141 @@
+import json
+import signal
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import jsonschema
+import pytest
+from typer.testing import CliRunner
+
+from tiltmc._cli import app
+
+EXAMPLES = sorted((Path(__file__).parents[2] / "docs/examples").glob("*.toml"))
+
+
+def command(*words):
+    return CliRunner().invoke(app, [str(word) for word in words])
+
+
+@pytest.fixture
+def job(tmp_path):
+    (path := tmp_path / "job.toml").write_text(command("example", "basket").stdout.replace("1e-4", "1e-3"))
+    return path
+
+
+def test_run_prints_a_summary(job):
+    done = command("run", job)
+    assert done.exit_code == 0
+    assert done.stdout.startswith("value     0.56")
+    assert "converged, reliable" in done.stdout
+
+
+def test_json_output_and_changes(job, tmp_path):
+    changes = [
+        "--set",
+        "payoff.strike=45",
+        "--set",
+        "sampler=sobol",
+        "--set",
+        "sampler.scrambles=8",
+        "--set",
+        "samples=4096",
+    ]
+    done = command("run", job, "--json", "--output", tmp_path / "out.json", "--workers", 2, *changes)
+    result = json.loads(done.stdout)
+    assert result == json.loads((tmp_path / "out.json").read_text())
+    assert result["value"] == pytest.approx(7.20982, abs=0.01)
+    assert result["job"]["sampler"] == {"type": "sobol", "scrambles": 8}
+    assert (result["samples"], result["job"]["executor"]["workers"]) == (4096, 2)
+
+
+@pytest.mark.parametrize(
+    ("changes", "status", "message"),
+    [
+        (["payoff.strik=1"], 2, "payoff.strik: unknown key"),
+        (["nonsense"], 2, "KEY=VALUE"),
+        (["seed.x=1"], 2, "not a table"),
+        (['payoff={type="expression", value="log(x[0] - 50)"}'], 1, "NaN"),
+        (["rel_tol=1e-9", "max_evaluations=5000"], 3, "[budget]"),
+        (["estimator=crude", "samples=1000", "payoff.strike=90"], 3, "[no-hits]"),
+    ],
+)
+def test_exit_statuses(job, changes, status, message):
+    done = command("run", job, *(word for change in changes for word in ("--set", change)))
+    assert done.exit_code == status
+    assert message in done.stderr
+    assert "Traceback" not in done.stderr
+    assert bool(done.stdout) == (status == 3)
+
+
+def test_a_bad_output_path_is_found_before_the_run(job, tmp_path):
+    text = job.read_text()
+    for output in (tmp_path / "missing" / "out.json", tmp_path, job):
+        done = command("run", job, "--output", output)
+        assert (done.exit_code, done.stdout) == (2, "")
+    assert job.read_text() == text
+
+
+def test_list_and_describe():
+    assert "saa-newton" in command("list").stdout
+    assert "barrier.lower" in command("describe", "call").stdout
+    assert "max_seconds" in command("describe", "job").stdout
+    for words in (("describe", "cal"), ("example", "baskt")):
+        assert command(*words).exit_code == 2
+        assert "Did you mean" in command(*words).stderr
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def test_each_example_is_listed_fits_the_schema_and_gives_the_value_it_states(path):
+    assert path.stem in command("example").stdout
+    jsonschema.validate(tomllib.loads(path.read_text()), json.loads(command("schema").stdout))
+    done = command("run", path, "--json")
+    result = json.loads(done.stdout)
+    stated = path.read_text().splitlines()[0].split()[-1].rstrip(".")
+    rounding = 10.0 ** (int((stated.split("e") + ["0"])[1]) - len(stated.split("e")[0].partition(".")[2]))
+    assert done.exit_code == 0
+    assert abs(result["value"] - float(stated)) <= 2.2 * (result["interval"][1] - result["value"]) + rounding
+
+
+def test_the_schema_rejects_an_unknown_key(job):
+    table = tomllib.loads(job.read_text())
+    table["model"]["volatility"] = 1
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate(table, json.loads(command("schema").stdout))
+
+
+def test_compare_runs_every_method_that_applies(tmp_path):
+    (path := tmp_path / "job.toml").write_text(command("example", "digital").stdout)
+    rows = json.loads(command("compare", path, "--json", "--set", "samples=8192").stdout)
+    assert {row["method"]["estimator"] for row in rows} >= {"auto", "crude", "online", "sequential", "splitting"}
+    assert {row["method"].get("optimizer") for row in rows} >= {"mode", "robust-sa", "cross-entropy"}
+    for row in rows:
+        assert abs(row["value"] - 0.0596579) <= 4.5 * row["stderr"] <= 0.02
+        assert row["speed_up"] > 0
+    assert "speed-up" in command("compare", path, "--set", "samples=512").stdout.splitlines()[0]
+
+
+INTERRUPTED = """
+import signal, sys, tiltmc._progress, tiltmc._run
+from tiltmc._cli import main
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def report(self, estimate=None):
+    if estimate is not None and estimate.samples == 8192:
+        print("sampling", file=sys.stderr, flush=True)
+tiltmc._run.Run.report = report
+main()
+"""
+
+
+@pytest.mark.slow
+def test_ctrl_c_prints_the_partial_result(job):
+    words = [sys.executable, "-c", INTERRUPTED, "run", job, "--json", "--set", "rel_tol=1e-12"]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        assert process.stderr.readline() == "sampling\n"
+        process.send_signal(signal.SIGINT)
+        output, errors = process.communicate(timeout=60)
+    result = json.loads(output)
+    assert (process.returncode, result["status"]) == (130, "interrupted")
+    assert result["value"] == pytest.approx(0.56048, abs=0.01)
+    assert "Traceback" not in errors

@@ -1,0 +1,41 @@
+"""Install as a stranger would, and run the example outside the checkout."""
+
+import json
+import shutil
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(*words, cwd):
+    return subprocess.run(words, cwd=cwd, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_example_runs_with_and_without_the_fast_extra(tmp_path, source):
+    copy = shutil.copytree(ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "__pycache__"))
+    if source == "wheel":
+        run(sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, copy, cwd=tmp_path)
+        url = next(tmp_path.glob("*.whl")).as_uri()
+    else:
+        for words in (
+            ["init", "-q"],
+            ["add", "."],
+            ["-c", "user.name=test", "-c", "user.email=", "commit", "-qm", "test"],
+        ):
+            run("git", *words, cwd=copy)
+        url = f"git+{copy.as_uri()}"
+    venv.create(tmp_path / "venv", with_pip=True)
+    scripts = tmp_path / "venv" / ("Scripts" if sys.platform == "win32" else "bin")
+    for extra, kernels in (("", "numpy"), ("[fast]", "compiled")):
+        run(scripts / "pip", "install", "-q", f"tiltmc{extra} @ {url}", cwd=tmp_path)
+        (tmp_path / "basket.toml").write_text(run(scripts / "tiltmc", "example", "basket", cwd=tmp_path))
+        result = json.loads(run(scripts / "tiltmc", "run", "basket.toml", "--json", cwd=tmp_path))
+        assert result["diagnostics"]["kernels"] == kernels
+        assert abs(result["value"] - 0.560478) <= 4.5 * result["stderr"] <= 2e-4
