@@ -10,6 +10,7 @@ import numpy as np
 from tiltmc import MAX_DIM, Array, JobError, component, key, suggest
 
 _SMALLEST = 1e-300
+_FAR = 1e-10
 
 
 @attrs.frozen(eq=False)
@@ -44,7 +45,21 @@ class Law:
         tails, upper = np.maximum(ndtr(-np.abs(normals)), _SMALLEST), normals > 0
         values = np.empty(normals.shape)
         values[upper], values[~upper] = self.frozen.isf(tails[upper]), self.frozen.ppf(tails[~upper])
+        # For many laws SciPy takes `isf` from 1 - tail, which has no digits left this far out.
+        lost = upper & (tails < _FAR) & ~(np.isfinite(values) & self.continuous)
+        if lost.any():
+            values[lost] = self._bisected(tails[lost])
         return values
+
+    def _bisected(self, tails: Array) -> Array:
+        low = np.full(len(tails), float(self.frozen.isf(10 * _FAR)) - (not self.continuous))
+        width = np.ones(len(tails))
+        while (short := (self.frozen.sf(low + width) > tails) & (width < 1e300)).any():
+            width[short] *= 2
+        while width.max() > 1 or (self.continuous and (width > 1e-13 * np.abs(low) + _SMALLEST).any()):
+            width = width / 2 if self.continuous else np.maximum(width / 2, 1)
+            low += width * (self.frozen.sf(low + width) > tails)
+        return low + width
 
     def to_normals(self, values: Array) -> Array:
         from scipy.special import ndtri

@@ -93,7 +93,7 @@ def test_each_example_is_listed_fits_the_schema_and_gives_the_value_it_states(pa
     done = command("run", path, "--json")
     result = json.loads(done.stdout)
     stated = path.read_text().splitlines()[0].split()[-1].rstrip(".")
-    rounding = 10.0 ** (int((stated.split("e") + ["0"])[1]) - len(stated.split("e")[0].partition(".")[2]))
+    rounding = 10.0 ** (int(([*stated.split("e"), "0"])[1]) - len(stated.split("e")[0].partition(".")[2]))
     assert done.exit_code == 0
     assert abs(result["value"] - float(stated)) <= 2.2 * (result["interval"][1] - result["value"]) + rounding
 

@@ -71,7 +71,7 @@ def test_an_event_that_never_happened_is_not_zero():
 
 
 def test_samples_that_all_agree_get_a_binomial_interval():
-    result = solve(gaussian(), event("x[0] < 4"), estimator="crude", samples=1000)
+    result = solve(gaussian(), event("x[0] < 40"), estimator="crude", samples=1000)
     assert (result.value, result.reliable, codes(result)) == (1, True, {"all-agree"})
     assert result.interval == pytest.approx((0.05 ** (1 / 1000), 1))
 

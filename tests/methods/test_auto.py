@@ -10,7 +10,7 @@ from support import BASKET, CALL, MARKET, assert_matches, codes, event, gaussian
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_hard_problems(name):
     _, model, payoff, value = PROBLEMS[name]
-    assert_matches(solve(model, payoff, rel_tol=0.15), value, 0.075)
+    assert_matches(solve(model, payoff, rel_tol=0.1), value, 0.075)
 
 
 @pytest.mark.parametrize(

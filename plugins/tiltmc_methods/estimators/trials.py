@@ -20,6 +20,7 @@ _FIRST_TRIAL = 1024
 _MOST_AXES = 48
 _MILD = 50.0
 _RIVAL = 3.0
+_NO_BETTER = 1.1
 _SHARE_OF_WORK = 1 / 16
 _SHARE_OF_BUDGET = 0.1
 _FEWEST_EFFECTIVE = 50
@@ -82,7 +83,7 @@ def candidates(survey: Survey) -> list[Candidate]:
     laws = [law for law in survey.laws if (moments[law] <= limit and means_of(law).any()) or law is survey.laws[0]]
     plain = next(reversed(moments))
     if moments[plain] <= max(_MILD, limit) and survey.laws[0].theta.any():
-        laws.insert(0 if moments[plain] <= moments[survey.laws[0]] else len(laws), plain)
+        laws.insert(0 if moments[plain] <= _NO_BETTER * moments[survey.laws[0]] else len(laws), plain)
     return [Candidate(law, axes, name) for law in laws for name, axes in _rotations(survey, law)]
 
 

@@ -113,6 +113,11 @@ class Steps:
         weights = tempered(log_terms(pilot), 2 * bins)
         levels = np.arange(1, bins) / bins
         edges = np.quantile(pilot.statistics, levels, axis=0, weights=weights, method="inverted_cdf").T
+        for side, ends in ((0, pilot.statistics.min(axis=0)), (-1, pilot.statistics.max(axis=0))):
+            # An outer bin that mostly does not pay would give its few hits huge weights, so it is cut short.
+            sign = -1 if side else 1
+            idle = ndtr(sign * ends) > ndtr(sign * edges[:, side]) / 2
+            edges[:, side] = np.where(idle, ends - (edges[:, side] - ends) / 2, edges[:, side])
         steps = Steps(edges + 1e-9 * np.arange(bins - 1), self.start)
         run.diagnostics["edges"] = ndtr(steps.edges)
         return attrs.evolve(steps, start=np.minimum(-np.log(steps._bins[0] * bins), self.bounds[1]).ravel())
