@@ -1,16 +1,18 @@
 """Monte Carlo with self-tuning importance sampling. Every public name is listed here."""
 
 from tiltmc._api import estimate, run
-from tiltmc._arrays import Array, Matrix, NumberOrVector, Ranks, Vector
+from tiltmc._arrays import Array, Matrix, NumberOrVector, Ranks, SparseMatrix, Vector
+from tiltmc._block import compiled, keep_time, note
 from tiltmc._component import component, key
-from tiltmc._errors import JobError, PluginWarning, RunError, TiltmcError, UnreliableWarning, suggest
+from tiltmc._errors import BudgetSpent, JobError, PluginWarning, RunError, TiltmcError, UnreliableWarning, suggest
 from tiltmc._estimate import Estimate, Notice
+from tiltmc._expression.assembly import Assembly
 from tiltmc._expression.formula import Constants, Formula
 from tiltmc._functions import Event
 from tiltmc._noise import MAX_DIM, GaussianNoise, Noise
-from tiltmc._oracle import Batch, Oracle, Step, Tuning, TuningSpent
+from tiltmc._oracle import Batch, Oracle, Step, Tuning
 from tiltmc._paths import Layout, Paths
-from tiltmc._problem import Integrand, Problem, Terms
+from tiltmc._problem import Integrand, Problem, Terms, Tilted
 from tiltmc._protocols import (
     ChangeOfMeasure,
     Estimator,
@@ -24,16 +26,19 @@ from tiltmc._protocols import (
     Replicates,
     Sampler,
     ScoredPayoff,
+    StepModel,
     TunableFamily,
+    Watcher,
 )
 from tiltmc._random import Points, Stream, uniforms_from_digits
 from tiltmc._registry import Registry, hookimpl
 from tiltmc._result import Interrupted, Result
 from tiltmc._run import Run
-from tiltmc._series import Series
+from tiltmc._series import AbstractSeries, Series
 from tiltmc._stopping import Accumulator, sample_until_done
 from tiltmc._tally import Tally
 from tiltmc._traits import Trait
+from tiltmc._walk import CUT_SHORT, Walk
 
 __all__ = [  # noqa: RUF022
     # Running jobs
@@ -49,8 +54,10 @@ __all__ = [  # noqa: RUF022
     "PluginWarning",
     # The protocols
     "Model",
+    "StepModel",
     "Payoff",
     "ScoredPayoff",
+    "Watcher",
     "ChangeOfMeasure",
     "Family",
     "TunableFamily",
@@ -70,6 +77,7 @@ __all__ = [  # noqa: RUF022
     "Array",
     "Vector",
     "Matrix",
+    "SparseMatrix",
     "NumberOrVector",
     "Ranks",
     # For models and payoffs
@@ -80,6 +88,12 @@ __all__ = [  # noqa: RUF022
     "Paths",
     "Formula",
     "Constants",
+    "Assembly",
+    "Walk",
+    "CUT_SHORT",
+    "compiled",
+    "keep_time",
+    "note",
     # For measures, samplers and executors
     "Points",
     "Stream",
@@ -91,7 +105,7 @@ __all__ = [  # noqa: RUF022
     "Batch",
     "Tuning",
     "Step",
-    "TuningSpent",
+    "BudgetSpent",
     # For estimators
     "Run",
     "Problem",
@@ -99,6 +113,8 @@ __all__ = [  # noqa: RUF022
     "Terms",
     "Tally",
     "Series",
+    "AbstractSeries",
+    "Tilted",
     "Accumulator",
     "sample_until_done",
     "Estimate",

@@ -12,11 +12,17 @@ class Ranks(NamedTuple):
     """Marks a job key as an array, and lists the numbers of axes that it may have."""
 
     allowed: tuple[int, ...]
+    sparse: bool = False
 
 
 Vector: TypeAlias = Annotated[ArrayLike, Ranks((1,))]
 Matrix: TypeAlias = Annotated[ArrayLike, Ranks((2,))]
+SparseMatrix: TypeAlias = Annotated[ArrayLike, Ranks((2,), sparse=True)]
 NumberOrVector: TypeAlias = Annotated[ArrayLike, Ranks((0, 1))]
+
+
+def is_sparse(value: Any) -> bool:
+    return hasattr(value, "tocoo")
 
 
 def plain(value: Any) -> Any:

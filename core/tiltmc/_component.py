@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast, dataclass_transform
 import attrs
 import numpy as np
 
-from tiltmc._arrays import plain
+from tiltmc._arrays import is_sparse, plain
 from tiltmc._convert import convert, keys_of
 from tiltmc._errors import JobError, brief
 
@@ -30,11 +30,15 @@ def key(
     below: float | None = None,
     most: float | None = None,
     kw_only: bool = True,
+    alias: str | None = None,
 ) -> Any:
-    """Declare a job key. The bounds apply to a number, or to each entry of an array."""
+    """Declare a job key. The bounds apply to a number, or to each entry of an array.
+
+    `alias` names the key, where a protocol has taken that name for a member.
+    """
     given = {"above": above, "least": least, "below": below, "most": most}
     bounds = {name: bound for name, bound in given.items() if bound is not None}
-    return attrs.field(default=default, kw_only=kw_only, metadata={"doc": doc, "bounds": bounds})
+    return attrs.field(default=default, kw_only=kw_only, alias=alias, metadata={"doc": doc, "bounds": bounds})
 
 
 def _checked(value: Any, owner: Any, field: "attrs.Attribute[Any]") -> Any:
@@ -72,6 +76,12 @@ def as_data(value: Any) -> Any:
         return {name: as_data(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [as_data(item) for item in value]
+    if is_sparse(value):
+        entries = value.tocoo()
+        return plain({"size": value.shape[0], "rows": entries.row, "columns": entries.col, "values": entries.data})
+    if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen scipy.stats law
+        names = [*(value.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        return plain({"dist": value.dist.name, **dict(zip(names, value.args, strict=False)), **value.kwds})
     if value is None or isinstance(value, str | int | float | np.ndarray | np.generic):
         return plain(value)
     return {"python": getattr(value, "__qualname__", type(value).__qualname__)}

@@ -12,16 +12,13 @@ from tiltmc._estimate import Notice
 from tiltmc._job import Job, make_component
 from tiltmc._protocols import (
     REQUIRED,
-    ChangeOfMeasure,
     Estimator,
     Executor,
-    Model,
     Optimizer,
-    Payoff,
     Sampler,
 )
 from tiltmc._registry import catalog
-from tiltmc._traits import needs, offers
+from tiltmc._traits import Trait, needs, offers
 
 _STANDARD = {"estimator": "auto", "executor": "threads"}
 _CHOICES = ("measure", "optimizer", "sampler", "estimator")
@@ -31,9 +28,9 @@ _CHOICES = ("measure", "optimizer", "sampler", "estimator")
 class Pipeline:
     """One component of each kind. `named` holds the kinds that the job chose itself."""
 
-    model: Model
-    payoff: Payoff
-    measure: ChangeOfMeasure
+    model: Any
+    payoff: Any
+    measure: Any
     optimizer: Optimizer
     estimator: Estimator
     sampler: Sampler
@@ -54,6 +51,8 @@ def _unmet(parts: Mapping[str, Any]) -> list[tuple[str, str]]:
 def _completions(named: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     standard = {kind: make_component(kind, name) for kind, name in _STANDARD.items() if kind not in named}
     parts = {**named, **standard}
+    if Trait.CHOOSING in offers(parts["estimator"]) and (own := getattr(parts["payoff"], "estimator", None)):
+        parts["estimator"] = make_component("estimator", own)
     open_kinds = {kind: names for kind, names in parts["estimator"].defaults.items() if kind not in parts}
     for names in product(*open_kinds.values()):
         yield parts | {kind: make_component(kind, name) for kind, name in zip(open_kinds, names, strict=True)}

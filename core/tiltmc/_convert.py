@@ -11,10 +11,11 @@ import attrs
 import cattrs
 import numpy as np
 
-from tiltmc._arrays import Ranks
+from tiltmc._arrays import Ranks, is_sparse
 from tiltmc._errors import JobError, brief, suggest
 
 _SCALARS = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
+_MOST_STATES = 10**7
 _RANKS = ("a number", "a list of numbers", "a matrix (a list of rows of equal length)")
 
 
@@ -85,7 +86,30 @@ def _holds_truth_value(value: Any) -> bool:
     return bool in kinds or (not kinds.isdisjoint((list, tuple)) and any(map(_holds_truth_value, value)))
 
 
+def _sparse(value: Any) -> Any:
+    """Read a SciPy sparse matrix, or a square one's table of `size`, `rows`, `columns` and `values`."""
+    from scipy.sparse import csr_array
+
+    try:
+        if isinstance(value, Mapping):
+            places = np.array([value["rows"], value["columns"]])
+            if len(value) != 4 or not 0 < value["size"] <= _MOST_STATES or (places.size and places.dtype.kind != "i"):
+                raise ValueError
+            value = csr_array((value["values"], tuple(places.astype(int))), (value["size"],) * 2)
+        matrix = csr_array(value, dtype=float, copy=True)
+    except (KeyError, ValueError, TypeError):
+        raise JobError(
+            f"a sparse matrix has a `size` of up to {_MOST_STATES:,}, and equally long `rows`, `columns` and `values`"
+        ) from None
+    if not np.isfinite(matrix.data).all():
+        raise JobError("expected finite numbers")
+    return matrix
+
+
 def _array(value: Any, kind: Any) -> Any:
+    if get_args(kind)[1].sparse and (is_sparse(value) or isinstance(value, Mapping)):
+        return _sparse(value)
+    value = value.toarray() if is_sparse(value) else value
     try:
         array = np.array(value)
     except (ValueError, TypeError, RecursionError):

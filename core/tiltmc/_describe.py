@@ -60,7 +60,7 @@ def _array_schema(rank: int, number: dict[str, Any]) -> dict[str, Any]:
 
 def _schema(kind: Any, bounds: dict[str, float]) -> dict[str, Any]:
     if ranks := ranks_of(kind):
-        return {"anyOf": [_array_schema(rank, _schema(float, bounds)) for rank in ranks]}
+        return {"anyOf": [_array_schema(rank, _schema(float, bounds)) for rank in ranks] + [{"type": "object"}]}
     if is_union(kind):
         members = [member for member in get_args(kind) if member is not NoneType and not is_function(member)]
         return {"anyOf": [_schema(member, bounds) for member in members] or [False]}

@@ -29,6 +29,10 @@ class RunError(TiltmcError):
     """A run that started and could not go on, such as one whose payoff returned NaN."""
 
 
+class BudgetSpent(TiltmcError):
+    """Raised when tuning has used its share of a budget, or a block runs out of time. Estimators catch it."""
+
+
 class UnreliableWarning(UserWarning):
     """Issued with every result whose `reliable` is false."""
 

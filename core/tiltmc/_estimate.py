@@ -1,11 +1,15 @@
 """What an estimator returns."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
 
 from tiltmc._arrays import Array
+
+if TYPE_CHECKING:
+    from tiltmc._problem import Integrand
+    from tiltmc._random import Stream
 
 Status = Literal["converged", "completed", "budget", "interrupted"]
 
@@ -24,7 +28,11 @@ class Notice:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Estimate:
-    """An answer with its error. The fields mean what they do in a `Result`."""
+    """An answer with its error. The fields mean what they do in a `Result`.
+
+    `law` and `stream` gave the samples, if they came from one series. `fields` holds those of a result that
+    only some estimators give, such as `levels`.
+    """
 
     value: float
     stderr: float
@@ -33,6 +41,9 @@ class Estimate:
     status: Status = "budget"
     variance_crude: float | None = None
     parameter: Array | None = None
+    law: "Integrand | None" = None
+    stream: "Stream | None" = None
+    fields: Mapping[str, Any] = attrs.field(factory=dict)
     diagnostics: Mapping[str, Any] = attrs.field(factory=dict)
     notices: tuple[Notice, ...] = ()
 

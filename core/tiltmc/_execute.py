@@ -10,8 +10,9 @@ import numpy as np
 
 from tiltmc._blas import single_threaded_blas
 from tiltmc._compose import compose
+from tiltmc._errors import BudgetSpent
 from tiltmc._estimate import Estimate, Notice, no_estimate
-from tiltmc._job import Job
+from tiltmc._job import Job, table_of
 from tiltmc._random import Points
 from tiltmc._registry import catalog
 from tiltmc._result import Result
@@ -47,7 +48,7 @@ def _exact(run: Run) -> Estimate | None:
 
 def _result(job: Job, run: Run, estimate: Estimate) -> Result:
     notices = list(dict.fromkeys([*run.notices, *estimate.notices]))
-    kernels = "compiled" if run.kernels.compiled else "numpy"
+    kernels = "compiled" if run.kernels else "numpy"
     assert job.settings.seed is not None
     return Result(
         value=estimate.value,
@@ -64,6 +65,8 @@ def _result(job: Job, run: Run, estimate: Estimate) -> Result:
         variance_crude=estimate.variance_crude,
         parameter=estimate.parameter,
         diagnostics={"kernels": kernels, **run.diagnostics, **estimate.diagnostics},
+        measure=run.measure and table_of("measure", run.measure),
+        **estimate.fields,
         job=job.to_dict(),
         seed=job.settings.seed,
         versions=dict(_versions()),
@@ -79,6 +82,8 @@ def execute(job: Job, watch: Callable[[Run, Estimate | None], None] | None = Non
         run.diagnostics["method"] = {kind: catalog().name_of(kind, getattr(pipeline, kind)) for kind in kinds}
         try:
             estimate = _exact(run) or pipeline.estimator.estimate(run)
+        except BudgetSpent:
+            estimate = no_estimate()
         except KeyboardInterrupt:
             estimate = attrs.evolve(no_estimate(), status="interrupted")
     return _result(job, run, estimate)

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from tiltmc._arrays import Array
-from tiltmc._paths import Paths
+from tiltmc._paths import Layout, Paths
 from tiltmc._problem import one_per_sample
 from tiltmc._traits import Trait
 
@@ -23,6 +23,11 @@ class Function:
 
     f: Callable[[Array], Any]
 
+    offers: ClassVar = (Trait.OPAQUE,)
+
+    def reads_dates(self, layout: Layout) -> bool:
+        return False
+
     def values(self, paths: Paths) -> Array:
         return _call(self.f, paths)
 
@@ -36,7 +41,10 @@ class Event:
 
     g: Callable[[Array], Any] = attrs.field(validator=attrs.validators.is_callable())
 
-    offers: ClassVar = (Trait.EVENT,)
+    offers: ClassVar = (Trait.EVENT, Trait.OPAQUE)
+
+    def reads_dates(self, layout: Layout) -> bool:
+        return False
 
     def values(self, paths: Paths) -> Array:
         return self.scored(paths)[0]

@@ -1,6 +1,6 @@
 """The noise that drives a model."""
 
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import attrs
 
@@ -12,7 +12,11 @@ MAX_DIM = 1_000_000
 
 
 class Noise(Protocol):
-    """The law of a model's random input. Its `offers` tell which measures can change it."""
+    """The law of a model's random input. Its `offers` tell which measures can change it.
+
+    It may also have `width` and `work`: about how many numbers one sample holds at once, and goes through in
+    all. They set the size of a block and the choice of kernels, and are `dim` if absent.
+    """
 
     @property
     def dim(self) -> int:
@@ -33,7 +37,9 @@ class GaussianNoise:
     dim: int
     steps: Array | None = None
 
-    offers: ClassVar = (Trait.GAUSSIAN,)
+    @property
+    def offers(self) -> tuple[str, ...]:
+        return (Trait.GAUSSIAN,)
 
-    def draw(self, points: Points) -> Array:
+    def draw(self, points: Points) -> Any:
         return points.normals()

@@ -8,10 +8,11 @@ import attrs
 import numpy as np
 
 from tiltmc._arrays import Array
-from tiltmc._errors import TiltmcError
+from tiltmc._block import noted
+from tiltmc._errors import BudgetSpent
 from tiltmc._estimate import Notice
 from tiltmc._job import make_component
-from tiltmc._problem import Problem, Tilted
+from tiltmc._problem import Problem, Tilted, checked_weights
 from tiltmc._protocols import Family, Optimizer, Sampler, TunableFamily
 from tiltmc._random import Points, Stream
 from tiltmc._run import Run
@@ -19,10 +20,6 @@ from tiltmc._run import Run
 _HISTORY = 32
 _HISTORY_NUMBERS = 2**14
 _CHUNK_NUMBERS = 2**18
-
-
-class TuningSpent(TiltmcError):
-    """Raised by an oracle when tuning has used its share of the budget. `Oracle.tune` catches it."""
 
 
 @attrs.frozen(eq=False)
@@ -47,6 +44,7 @@ class Batch:
     log_weights: Array
     scores: Array | None
     statistics: Any
+    notices: frozenset[Notice] = frozenset()
 
     def __len__(self) -> int:
         return len(self.values)
@@ -90,11 +88,11 @@ def _independent() -> Sampler:
     return make_component("sampler", "pseudo")
 
 
-def _pilot_block(tilted: Tilted, points: Points) -> tuple[Array, Array, Array | None, Any]:
-    noise, log_weights = tilted.draw(points)
-    statistics = cast(TunableFamily, tilted.family).statistics(noise)
+def _pilot_block(tilted: Tilted, points: Points) -> tuple[Any, ...]:
+    noise, log_weights = tilted.family.draw(tilted.theta, attrs.evolve(points, pilot=True))
     values, scores = tilted.problem.evaluate(noise, scored=True)
-    return values, np.zeros(len(values)) if log_weights is None else log_weights, scores, statistics
+    log_weights = np.zeros(len(values)) if log_weights is None else checked_weights(log_weights, len(values))
+    return values, log_weights, scores, tilted.family.statistics(noise), noted()
 
 
 @attrs.define(eq=False)
@@ -102,8 +100,9 @@ class Oracle:
     """Gives an optimizer samples of a problem under one family of laws.
 
     The optimizer should tune from `start`, on about `size` samples. Tuning may go on until the run has
-    spent `share` of its budgets; a call that would pass that raises `TuningSpent`. A `primed` batch is
-    handed out in place of the first draw at its theta and size.
+    spent `share` of its budgets; a call that would pass that raises `BudgetSpent`. A `primed` batch is
+    handed out in place of the first draw at its theta and size. An incremental optimizer that keeps its
+    whole state in `memory`, as numbers, arrays and lists, resumes exactly from a checkpoint.
     """
 
     _run: Run
@@ -113,6 +112,7 @@ class Oracle:
     _problem: Problem = attrs.field(default=attrs.Factory(lambda self: self._run.problem, takes_self=True))
     share: float = 0.6
     primed: Batch | None = None
+    memory: dict[str, Any] = attrs.field(factory=dict, init=False)
     _history: list[tuple[int, Array]] = attrs.field(factory=list, init=False)
     _latest: Array | None = attrs.field(default=None, init=False)
     _recorded: int = attrs.field(default=0, init=False)
@@ -135,9 +135,9 @@ class Oracle:
 
     def _admit(self, evaluations: int) -> None:
         if evaluations > self.evaluations_left:
-            raise TuningSpent("max_evaluations")
+            raise BudgetSpent("max_evaluations")
         if self._run.seconds > self.share * self._run.settings.max_seconds:
-            raise TuningSpent("max_seconds")
+            raise BudgetSpent("max_seconds")
 
     def draw(self, theta: Array, size: int) -> Batch:
         """Draw `size` fresh, independent samples at `theta`."""
@@ -146,13 +146,15 @@ class Oracle:
             return primed
         self._admit(size)
         self.last_stream = self._run.stream()
-        task = partial(_pilot_block, self._problem.tilted(self._family, theta))
+        tilted = self._problem.tilted(self._family, theta)
         parts = []
-        for part in self._run.blocks(task, self._family.dim, _independent(), self.last_stream, 0, size):
+        for part in self._run.blocks(partial(_pilot_block, tilted), tilted, _independent(), self.last_stream, 0, size):
             self._run.evaluations += len(part[0])
             parts.append(part)
             self._admit(0)
-        return Batch(theta, *map(_joined, zip(*parts, strict=True)))
+        *columns, notices = zip(*parts, strict=True)
+        values, log_weights, scores, statistics = map(_joined, columns)
+        return Batch(theta, values, log_weights, scores, statistics, frozenset().union(*notices))
 
     def evaluate(self, normals: Array, *, strict: bool = True) -> tuple[Array, Array | None]:
         """Return the values and scores at given points of Gaussian noise, `(n, dim)`.
@@ -160,7 +162,7 @@ class Oracle:
         Unless `strict`, a value may be NaN or infinite, which suits a search far from the likely points.
         """
         self._admit(len(normals))
-        rows = max(_CHUNK_NUMBERS // normals.shape[1], 64)
+        rows = min(max(_CHUNK_NUMBERS // normals.shape[1], 64), self._run.longest_block(0))
         chunks = [normals[at : at + rows] for at in range(0, len(normals), rows)]
         parts = list(self._run.map(partial(self._problem.evaluate, scored=True, strict=strict), chunks))
         self._run.evaluations += len(normals)
@@ -186,7 +188,7 @@ class Oracle:
         """Run an optimizer. If its budget runs out, return the last theta that it recorded."""
         try:
             tuning = optimizer.tune(self)
-        except TuningSpent as spent:
+        except BudgetSpent as spent:
             theta = self.start if self._latest is None else self._latest
             return Tuning(theta, f"It ran out of its share of `{spent}`; raise that.")
         if np.shape(tuning.theta) != self.start.shape or not np.isfinite(tuning.theta).all():

@@ -15,7 +15,7 @@ class Layout:
 
     `shape` is that of one state: `(d,)`, or `()` for a number. `names` gives parts of the state names of
     their own. A model that moves in time sets `start`, `horizon` and the `dates` on which it is observed.
-    A model of asset prices sets the interest `rate`.
+    A model of asset prices sets the interest `rate`. `constants` are names that expressions may use.
     """
 
     shape: tuple[int, ...]
@@ -24,6 +24,7 @@ class Layout:
     horizon: float | None = None
     dates: Array | None = None
     rate: float | None = None
+    constants: Mapping[str, float] = attrs.field(factory=dict)
 
     @property
     def discount(self) -> float:
@@ -48,12 +49,13 @@ class Paths:
 
     `x` is the final state, `(n, *shape)`. `observed` is the state on each date, `(n, dates, *shape)`.
     The built-in models store both with the sample axis varying fastest, which makes sums over assets and
-    dates quick; any order is valid.
+    dates quick; any order is valid. `memory` holds what the payoff's `Watcher` kept, with the sample axis last.
     """
 
     layout: Layout
     x: Array
     observed: Array | None = None
+    memory: Mapping[str, Array] = attrs.field(factory=dict)
 
     def __len__(self) -> int:
         return len(self.x)

@@ -1,6 +1,7 @@
 """A model with a payoff: from noise to checked values."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Protocol
 
 import attrs
@@ -9,25 +10,28 @@ import numpy as np
 from tiltmc._arrays import Array
 from tiltmc._errors import RunError
 from tiltmc._paths import Paths
-from tiltmc._protocols import Family, Model, Payoff
+from tiltmc._protocols import Family, Watcher
 from tiltmc._random import Points
 from tiltmc._traits import offers
+from tiltmc._walk import Replay, follow
 
 
 @attrs.frozen(eq=False)
 class Terms:
     """The samples of one block. Each adds `value * exp(log_weight)` to the mean.
 
-    `evaluations` is given where it is not one for each sample.
+    `values` is `(n,)`, or `(k, n)` for several means at once. `evaluations` is given where it is not one for each sample. `states` are the final
+    ones, for a user who wants to see the samples.
     """
 
     values: Array
     log_weights: Array | None = None
     evaluations: int | None = None
+    states: Array | None = None
 
 
 class Integrand(Protocol):
-    """A pure function from a block's points to its terms."""
+    """A pure function from a block's points to its terms. Like a `Noise`, it may have `width` and `work`."""
 
     @property
     def dim(self) -> int:
@@ -59,25 +63,44 @@ def _refuse_undefined(values: Array, paths: Paths) -> None:
             )
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Problem:
     """The mean of `payoff` under `model`."""
 
-    model: Model
-    payoff: Payoff
+    model: Any
+    payoff: Any
 
-    @property
+    @cached_property
     def traits(self) -> frozenset[str]:
         return offers(self.model) | offers(self.payoff)
+
+    @cached_property
+    def watcher(self) -> Watcher | None:
+        return self.payoff.watcher(self.model) if hasattr(self.payoff, "watcher") else None
+
+    @np.errstate(all="ignore")
+    def paths(self, noise: Any, *, strict: bool = True) -> Paths:
+        """Return the paths that this noise drives, with what the payoff's watcher kept of them."""
+        model, watcher = self.model, self.watcher
+        if hasattr(model, "advance"):
+            dated = not hasattr(self.payoff, "reads_dates") or self.payoff.reads_dates(model.layout)
+            paths = model.shortcut(watcher, noise) if hasattr(model, "shortcut") else None
+            return paths or follow(model, watcher, noise, dated=dated, strict=strict)
+        paths = model.paths(noise)
+        if watcher:
+            paths = attrs.evolve(paths, memory=follow(Replay(model), watcher, paths, dated=False, strict=False).memory)
+        return paths
 
     def evaluate(self, noise: Any, *, scored: bool = False, strict: bool = True) -> tuple[Array, Array | None]:
         """Return the values for this noise and, if asked for and the payoff has them, the scores.
 
         A value that is NaN or infinite is an error, unless `strict` is false.
         """
+        return self.valued(self.paths(noise, strict=strict), scored=scored, strict=strict)
+
+    def valued(self, paths: Paths, *, scored: bool = False, strict: bool = True) -> tuple[Array, Array | None]:
         with_scores: Callable[[Paths], tuple[Array, Array | None]] | None = getattr(self.payoff, "scored", None)
         with np.errstate(all="ignore"):
-            paths = self.model.paths(noise)
             values, scores = with_scores(paths) if scored and with_scores else (self.payoff.values(paths), None)
         values = one_per_sample(values, paths)
         if strict and not np.isfinite(values).all():
@@ -93,23 +116,34 @@ class Problem:
 
 @attrs.frozen(eq=False)
 class Tilted:
+    """A problem under one law: the usual `Integrand`."""
+
     problem: Problem
-    family: Family
+    family: Any
     theta: Array
 
     @property
     def dim(self) -> int:
-        return self.family.dim
+        return int(self.family.dim)
 
-    def draw(self, points: Points) -> tuple[Any, Array | None]:
-        noise, log_weights = self.family.draw(self.theta, points)
-        if log_weights is not None:
-            if np.shape(log_weights) != (len(points),):
-                raise RunError(f"the measure gave log weights of shape {np.shape(log_weights)}, not ({len(points)},)")
-            if not log_weights.max() < np.inf:
-                raise RunError("the measure gave a weight that is NaN or infinite")
-        return noise, log_weights
+    @property
+    def width(self) -> int:
+        return max(self.dim, getattr(self.problem.model.noise, "width", 0))
+
+    @property
+    def work(self) -> int:
+        return max(self.dim, getattr(self.problem.model.noise, "work", 0))
 
     def __call__(self, points: Points) -> Terms:
-        noise, log_weights = self.draw(points)
-        return Terms(self.problem.evaluate(noise)[0], log_weights)
+        noise, log_weights = self.family.draw(self.theta, points)
+        paths = self.problem.paths(noise)
+        return Terms(self.problem.valued(paths)[0], checked_weights(log_weights, len(points)), states=paths.x)
+
+
+def checked_weights(log_weights: Array | None, count: int) -> Array | None:
+    if log_weights is not None:
+        if np.shape(log_weights) != (count,):
+            raise RunError(f"the measure gave log weights of shape {np.shape(log_weights)}, not ({count},)")
+        if not log_weights.max() < np.inf:
+            raise RunError("the measure gave a weight that is NaN or infinite")
+    return log_weights

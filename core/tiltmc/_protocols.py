@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from tiltmc._estimate import Estimate
     from tiltmc._oracle import Oracle, Step, Tuning
     from tiltmc._run import Run
+    from tiltmc._walk import Walk
 
 
 class Model(Protocol):
@@ -41,10 +42,43 @@ class Model(Protocol):
         """Return a path for each row of `noise`, which must be left as it is."""
 
 
+class StepModel(Protocol):
+    """A model that advances its paths a step at a time. It needs no `paths`.
+
+    It may also have `visible(state)`, where `x` is not the state's first rows, and `shortcut(watcher, noise)`,
+    which returns the `Paths` of a whole walk by a faster way, or None.
+    """
+
+    @property
+    def noise(self) -> Noise: ...
+
+    @property
+    def layout(self) -> Layout: ...
+
+    def begin(self, noise: Any) -> Array:
+        """Return the states of `len(noise)` new paths, `(m, n)`."""
+
+    def advance(self, walk: "Walk", noise: Any) -> None:
+        """Call `walk.move` once, and `walk.end` for the paths that are over."""
+
+
+class Watcher(Protocol):
+    """Follows paths on behalf of a payoff. It may have `max_steps`, after which paths are cut short."""
+
+    def look(self, walk: "Walk") -> None:
+        """See the start, or the latest step: update `walk.memory`, and end the paths that are settled."""
+
+
 class Payoff(Protocol):
     """Turns paths into the values whose mean is wanted.
 
-    It may also have `constant(model)`, which returns its value where that cannot depend on the path.
+    It may also have:
+
+    - `constant(model)`: its value where that cannot depend on the path, or else None.
+    - `watcher(model)`: a `Watcher`, if it depends on every step, or else None.
+    - `reads_dates(layout)`: false if it never uses `Paths.observed`, which saves a stepwise model storing it.
+    - `estimator`: the name of the one that `auto` should hand over to.
+    - `branches(model)`: payoffs that sum to it, each with one way of paying, which are tuned apart.
     """
 
     def values(self, paths: Paths) -> Array:
@@ -62,7 +96,8 @@ class ScoredPayoff(Payoff, Protocol):
 class Family(Protocol):
     """The laws that a change of measure offers for one model's noise, indexed by a vector theta.
 
-    It may also have `placed(run)`, which draws a pilot and returns the family with its bins placed.
+    A stepwise model asks its noise for each step as it goes. The log weights are then an array that the noise
+    fills in, and statistics are taken when the paths have ended.
     """
 
     @property
@@ -114,9 +149,12 @@ class TunableFamily(Family, Protocol):
 
 
 class ChangeOfMeasure(Protocol):
-    """Chooses the laws under which the noise may be drawn."""
+    """Chooses the laws under which the noise may be drawn.
 
-    def family(self, model: Model) -> Family: ...
+    It may also have `placed(run)`, which may draw pilots, and returns new values for some of its own keys.
+    """
+
+    def family(self, model: Any) -> Family: ...
 
 
 class Optimizer(Protocol):

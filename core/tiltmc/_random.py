@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiltmc._arrays import Array
-from tiltmc._kernels import Kernels
+from tiltmc._block import compiled
 
 _BITS_OF_ONE = np.uint64(0x3FF << 52)
 
@@ -23,6 +23,10 @@ class Stream:
     def child(self, name: str | int) -> "Stream":
         step = (0, crc32(name.encode()), 0) if isinstance(name, str) else (1, *divmod(name, 2**32))
         return Stream(self.seed, self.path + step)
+
+    @property
+    def name(self) -> str:
+        return ".".join(map(str, self.path))
 
     def generator(self) -> np.random.Generator:
         """Return a generator at the start of this stream."""
@@ -55,17 +59,18 @@ class Points:
 
     `uniforms` is `(n, dim)`, from the sampler. `stream` serves whatever a sample needs beyond a fixed
     number of them. `rotate`, if set, is an orthogonal map of the normals, which leaves their law as it is.
+    In a `pilot`, the draw's statistics will be asked for.
     """
 
     uniforms: Array
     stream: Stream
-    kernels: Kernels = attrs.field(factory=Kernels)
     rotate: Callable[[Array], Array] | None = None
+    pilot: bool = False
 
     def __len__(self) -> int:
         return len(self.uniforms)
 
     def normals(self, columns: slice = slice(None)) -> Array:
         """Return some columns as standard normals, in a new array."""
-        normals = self.kernels.get("normal-quantiles", _normal_quantiles)(self.uniforms[:, columns])
+        normals = compiled("normal-quantiles", _normal_quantiles)(self.uniforms[:, columns])
         return normals if self.rotate is None else self.rotate(normals)

@@ -31,6 +31,13 @@ class Result:
     job: dict[str, Any]
     seed: int
     versions: dict[str, str]
+    measure: dict[str, Any] | None = None
+    levels: list[dict[str, Any]] | None = None
+    bias: float | None = None
+    lower: dict[str, float] | None = None
+    upper: dict[str, float] | None = None
+    sensitivities: dict[str, dict[str, Any]] | None = None
+    shortfall: dict[str, Any] | None = None
     format: int = FORMAT
 
     def to_dict(self) -> dict[str, Any]:

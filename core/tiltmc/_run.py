@@ -2,41 +2,41 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
 import attrs
 
+from tiltmc._block import in_block
 from tiltmc._compose import Pipeline
 from tiltmc._errors import RunError
 from tiltmc._estimate import Estimate, Notice
-from tiltmc._job import Settings
-from tiltmc._kernels import Kernels
+from tiltmc._job import Settings, make_component
+from tiltmc._journal import Journal, as_stored
 from tiltmc._problem import Problem
 from tiltmc._protocols import Mapper, Sampler
 from tiltmc._random import Points, Stream
 from tiltmc._reading import read
 from tiltmc._tally import Tally
+from tiltmc._traits import Trait
 
 T = TypeVar("T")
 
 _BLOCK_NUMBERS = 2**17  # about the size of an L2 cache
 _MOST_NUMBERS = 2**22
 _FEWEST_ROWS, _MOST_ROWS = 512, 2**14
+_FEWEST_OPAQUE_ROWS = 256
+_LONGEST_HISTORY = 64
 _NUMBERS_WORTH_COMPILING = 2**19
 
 
-def _block_groups(dim: int, group: int) -> int:
-    rows = min(max(_BLOCK_NUMBERS // dim, _FEWEST_ROWS), _MOST_ROWS, _MOST_NUMBERS // dim)
-    return 1 << (max(rows // group, 1).bit_length() - 1)
-
-
-def _spans(start: int, stop: int, dim: int, group: int) -> Iterator[tuple[int, int]]:
+def _spans(start: int, stop: int, group: int, longest: Callable[[int], int]) -> Iterator[tuple[int, int]]:
     """Cut rows into aligned blocks. Their sizes never depend on the executor, so neither do the bits."""
-    longest = _block_groups(max(dim, 1), group)
     at, end = start // group, stop // group
     while at < end:
-        length = min(longest, at & -at or longest, end - at)
+        most = 1 << (max(longest(at * group) // group, 1).bit_length() - 1)
+        length = min(most, at & -at or most, end - at)
         yield at * group, length * group
         at += length
 
@@ -46,13 +46,12 @@ def _on_block(
     sampler: Sampler,
     stream: Stream,
     dim: int,
-    kernels: Kernels,
     span: tuple[int, int],
 ) -> T:
     uniforms = sampler.uniforms(stream.child("sampler"), dim, *span)
     if uniforms.shape != (span[1], dim):
         raise RunError(f"the sampler returned shape {uniforms.shape}; expected {(span[1], dim)}")
-    return task(Points(uniforms, stream.child(span[0]), kernels))
+    return task(Points(uniforms, stream.child(span[0])))
 
 
 @attrs.define(eq=False)
@@ -60,7 +59,7 @@ class Run:
     """What an estimator works with.
 
     `evaluations` counts the payoff's evaluations so far, and `reserved` holds some back from sampling.
-    `notices` and `diagnostics` gather what belongs in the result, even if the run is interrupted.
+    `notices`, `diagnostics` and the `measure` in use go to the result, even after Ctrl-C.
     """
 
     pipeline: Pipeline
@@ -71,6 +70,10 @@ class Run:
     _started: float = attrs.field(factory=time.perf_counter)
     _numbers: int = 0
     _streams: int = 0
+    _stage: str = ""
+    _problem: Problem | None = None
+    journal: Journal | None = None
+    measure: Any = None
     evaluations: int = 0
     reserved: int = 0
     notices: list[Notice] = attrs.field(factory=list)
@@ -78,7 +81,19 @@ class Run:
 
     @property
     def problem(self) -> Problem:
-        return Problem(self.pipeline.model, self.pipeline.payoff)
+        self._problem = self._problem or Problem(self.pipeline.model, self.pipeline.payoff)
+        return self._problem
+
+    @contextmanager
+    def on(self, problem: Problem) -> Iterator[None]:
+        """Work on another problem for a while, within the same budgets."""
+        kept = self.pipeline, self._problem
+        self.pipeline = attrs.evolve(self.pipeline, model=problem.model, payoff=problem.payoff)
+        self._problem = problem
+        try:
+            yield
+        finally:
+            self.pipeline, self._problem = kept
 
     @property
     def seconds(self) -> float:
@@ -103,15 +118,62 @@ class Run:
         return self.seconds >= self.settings.max_seconds
 
     @property
-    def kernels(self) -> Kernels:
-        """The compiled kernels, once the run has done enough work to be worth loading them."""
-        return Kernels(self._compiled if self._numbers >= _NUMBERS_WORTH_COMPILING else {})
+    def kernels(self) -> Mapping[str, str]:
+        """The compiled kernels, once the run has met enough work to be worth loading them."""
+        return self._compiled if self._numbers >= _NUMBERS_WORTH_COMPILING else {}
 
-    def stream(self) -> Stream:
-        """Return a new random stream, independent of all before it."""
+    def expect(self, numbers: int) -> None:
+        """Count work that is about to be done."""
+        self._numbers += max(numbers, 0)
+
+    def make(self, kind: str, table: Any) -> Any:
+        """Return the component for a name or a table."""
+        return make_component(kind, table)
+
+    def stream(self, name: str | int | None = None) -> Stream:
+        """Return a new random stream, independent of all before it; or the one of that name."""
         assert self.settings.seed is not None
-        self._streams += 1
-        return Stream(self.settings.seed).child(self._streams)
+        self._streams += name is None
+        return Stream(self.settings.seed).child(self._stage).child(self._streams if name is None else f"/{name}")
+
+    def once(self, name: str, compute: Callable[[], T]) -> T:
+        """Run a stage of tuning, or look its outcome up in the checkpoint.
+
+        The outcome must be made of numbers, text, arrays, lists and dicts. None means failure, and is not kept.
+        """
+        journal = None if self._stage else self.journal
+        if journal and (kept := journal.stages.get(name)):
+            self.evaluations, self._numbers = self.evaluations + kept["evaluations"], self._numbers + kept["numbers"]
+            self.notices += [Notice(*notice) for notice in kept["notices"]]
+            self.diagnostics |= kept["diagnostics"]
+            return kept["outcome"]
+        outer, streams, evaluations, numbers = self._stage, self._streams, self.evaluations, self._numbers
+        notices, known = len(self.notices), dict(self.diagnostics)
+        self._stage, self._streams = f"{outer}/{name}", 0
+        try:
+            outcome = as_stored(compute())
+        finally:
+            self._stage, self._streams = outer, streams
+        if journal and outcome is not None:
+            journal.stages[name] = {
+                "outcome": outcome,
+                "evaluations": self.evaluations - evaluations,
+                "numbers": self._numbers - numbers,
+                "notices": [attrs.astuple(notice) for notice in self.notices[notices:]],
+                "diagnostics": {key: item for key, item in self.diagnostics.items() if item is not known.get(key)},
+            }
+            journal.save()
+        return outcome
+
+    def recall(self, name: str, held: int, wanted: int) -> dict[str, Any] | None:
+        """Return the stored mark from which a series that holds `held` samples should go on, if there is one."""
+        journal = None if self._stage else self.journal
+        return journal.nearest(name, held, wanted, not self.settings.samples) if journal and wanted > held else None
+
+    def mark(self, name: str, samples: int, state: Callable[[], dict[str, Any]], *, read: bool) -> None:
+        """Store a series' state: always at a count that is `read`, and otherwise every few seconds."""
+        if self.journal and not self._stage and samples and (read or self.journal.due):
+            self.journal.mark(name, as_stored(state()) | {"samples": samples, "read": read})
 
     def read(self, tally: Tally | None) -> Estimate:
         """Return what a tally shows: the value, its interval, and any reason to doubt it."""
@@ -122,16 +184,42 @@ class Run:
         if self._watch:
             self._watch(self, estimate)
 
+    def trace(self, estimate: Estimate) -> None:
+        """Add an estimate to the history that pictures show, which is thinned so that it stays short."""
+        if estimate.samples:
+            point = {"samples": estimate.samples, "value": estimate.value, "interval": list(estimate.interval)}
+            earlier = [old for old in self.diagnostics.get("history", ()) if old["samples"] < estimate.samples]
+            self.diagnostics["history"] = [*(earlier if len(earlier) < _LONGEST_HISTORY else earlier[::2]), point]
+
     def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         """Apply a pure function to each item on the executor, and yield the results in order."""
-        for result in self._mapper(function, items):
+        seconds = self.settings.max_seconds - self.seconds
+        for result in self._mapper(partial(in_block, function, self.kernels, seconds), items):
             yield result
             self.report()
 
+    def longest_block(self, at: int, width: int = 1) -> int:
+        """Return the most rows for a block that starts at row `at`, if a sample holds `width` numbers."""
+        rows = min(max(_BLOCK_NUMBERS // width, _FEWEST_ROWS), _MOST_ROWS, _MOST_NUMBERS // width)
+        # The user's own code may be slow, and then even a few samples should be shared among the workers.
+        return min(rows, max(at // 8, _FEWEST_OPAQUE_ROWS)) if Trait.OPAQUE in self.problem.traits else rows
+
     def blocks(
-        self, task: Callable[[Points], T], dim: int, sampler: Sampler, stream: Stream, start: int, stop: int
+        self,
+        task: Callable[[Points], T],
+        shape: Any,
+        sampler: Sampler,
+        stream: Stream,
+        start: int,
+        stop: int,
+        *,
+        expected: bool = False,
     ) -> Iterator[T]:
-        """Apply `task` to the points of rows `start` to `stop`, block by block. It counts no evaluations."""
-        self._numbers += (stop - start) * dim
-        on_block = partial(_on_block, task, sampler, stream, dim, self.kernels)
-        return self.map(on_block, _spans(start, stop, dim, sampler.replicates.size))
+        """Apply `task` to the points of rows `start` to `stop`, block by block. It counts no evaluations.
+
+        `shape` has the `dim` of an `Integrand`, and perhaps its `width` and `work`.
+        """
+        self.expect(0 if expected else (stop - start) * getattr(shape, "work", shape.dim))
+        longest = partial(self.longest_block, width=max(getattr(shape, "width", shape.dim), 1))
+        on_block = partial(_on_block, task, sampler, stream, shape.dim)
+        return self.map(on_block, _spans(start, stop, sampler.replicates.size, longest))

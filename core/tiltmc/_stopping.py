@@ -58,6 +58,8 @@ def _precise(estimate: Estimate, settings: Settings) -> bool:
 
 def _hopeless(estimate: Estimate, settings: Settings) -> Estimate | None:
     """Return the final estimate if sampling on is not going to meet the tolerance."""
+    if "cut-short" in estimate.doubts:
+        return estimate
     if "no-hits" in estimate.doubts:
         return estimate if estimate.samples >= _SAMPLES_TO_FIND_A_HIT else None
     near_zero = abs(estimate.value) < 4 * estimate.stderr and not estimate.doubts
@@ -111,6 +113,7 @@ def sample_until_done(run: Run, accumulator: Accumulator, first: int = _FIRST_LO
             estimate = _compared(accumulator.read(), earlier)
             earlier.append(estimate)
             run.report(estimate)
+            run.trace(estimate)
             spent = accumulator.samples < target or run.out_of_time
             if settings.samples:
                 if accumulator.samples >= settings.samples and estimate.samples:

@@ -5,6 +5,7 @@ non-zero error, 1e9 + Z keeps its digits, and rescaling never rounds.
 """
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
@@ -108,6 +109,14 @@ class Tally:
         hits = int(np.count_nonzero(sizes))
         low, high = float(terms.min()), float(terms.max())
         return cls(exponent, moments, groups, hits, low, high, float(sizes.sum()), _largest(sizes), log_crude)
+
+    def to_dict(self) -> dict[str, Any]:
+        return attrs.asdict(self)
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> "Tally":
+        parts: dict[str, Any] = {name: Moments(**item) for name, item in data.items() if isinstance(item, dict)}
+        return cls(**(data | parts))
 
     @property
     def count(self) -> int:

@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev
 from scipy.special import erfinv
 
 from tiltmc import Array
-from tiltmc_fast._compile import kernel
+from tiltmc_fast._compile import inlined, kernel
 
 _REACH = 6.25
 _EDGE = math.sqrt(-math.expm1(-_REACH)) / 2
@@ -41,18 +41,24 @@ def _tail_quantile(u: float) -> float:
     return z if u > 0.5 else -z
 
 
+@inlined
+def logarithm(x: float) -> float:
+    """Return the log of a positive, normal float."""
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = 0.0
+    for k in range(len(_ATANH)):
+        series = series * (s * s) + _ATANH[k]
+    return np.int32(exponent) * math.log(2) + s * series
+
+
 @kernel
 def _fill(uniforms: Array, out: Array) -> None:
     for i in range(len(uniforms)):
         u = uniforms[i]
-        bits = np.float64(4 * u * (1 - u)).view(np.int64)
-        exponent = (bits - _SQRT_HALF_BITS) >> 52
-        mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
-        s = (mantissa - 1) / (mantissa + 1)
-        series = 0.0
-        for k in range(len(_ATANH)):
-            series = series * (s * s) + _ATANH[k]
-        t = (np.int32(exponent) * math.log(2) + s * series) * (-2 / _REACH) - 1
+        t = logarithm(4 * u * (1 - u)) * (-2 / _REACH) - 1
         odd = even = 0.0
         for k in range(0, len(_RATIO), 2):
             odd = odd * (t * t) + _RATIO[k]

@@ -3,14 +3,36 @@
 import tiltmc
 from tiltmc_finance._barrier import Barrier
 from tiltmc_finance._black_scholes import BlackScholes
+from tiltmc_finance._bns import Bns
+from tiltmc_finance._heston import Heston
+from tiltmc_finance._jump_diffusions import Kou, Merton
+from tiltmc_finance._local_vol import LocalVol
 from tiltmc_finance._options import Call, DigitalCall, DigitalPut, Put, Straddle
 
-__all__ = ["Barrier", "BlackScholes", "Call", "DigitalCall", "DigitalPut", "Put", "Straddle"]
+__all__ = [
+    "Barrier",
+    "BlackScholes",
+    "Bns",
+    "Call",
+    "DigitalCall",
+    "DigitalPut",
+    "Heston",
+    "Kou",
+    "LocalVol",
+    "Merton",
+    "Put",
+    "Straddle",
+]
 
 
 @tiltmc.hookimpl
 def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("model", "black-scholes", BlackScholes)
+    registry.add("model", "merton", Merton)
+    registry.add("model", "kou", Kou)
+    registry.add("model", "bns", Bns)
+    registry.add("model", "local-vol", LocalVol)
+    registry.add("model", "heston", Heston)
     registry.add("payoff", "call", Call)
     registry.add("payoff", "put", Put)
     registry.add("payoff", "digital-call", DigitalCall)

@@ -1,8 +1,8 @@
 """The keys that all asset models share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from tiltmc import (
     JobError,
     Layout,
     Model,
+    Noise,
     Notice,
     NumberOrVector,
     Paths,
@@ -32,6 +33,28 @@ def per_asset(value: Any, assets: int, name: str) -> Array:
     return np.broadcast_to(np.asarray(value, float), (assets,))
 
 
+def accumulate(increments: Array) -> Array:
+    """Sum along the first axis, in place. Over long rows a loop is ten times faster than `cumsum`."""
+    if increments[0].size < 128:
+        return np.cumsum(increments, axis=0, out=increments)
+    for step in range(1, len(increments)):
+        increments[step] += increments[step - 1]
+    return increments
+
+
+def decayed(rate: Any, time: Any) -> Array:
+    """Return the integral of exp(-rate s) from 0 to `time`."""
+    rate = np.maximum(rate, 1e-100)
+    return -np.expm1(-rate * time) / rate
+
+
+class Period(NamedTuple):
+    """The way from one date to the next: its noise, and a function from states, `(m, n)`, and a draw to states."""
+
+    noise: Noise
+    advance: Callable[[Array, Any], Array]
+
+
 @component
 class AbstractMarket:
     """Assets whose discounted prices, with dividends reinvested, are martingales."""
@@ -49,7 +72,9 @@ class AbstractMarket:
         most=MAX_DIM,
     )
 
-    offers: ClassVar[tuple[str, ...]] = (Trait.ASSETS,)
+    @property
+    def offers(self) -> tuple[str, ...]:
+        return (Trait.ASSETS,)
 
     def __attrs_post_init__(self) -> None:
         if self.size * len(self.grid) > MAX_DIM:
@@ -71,6 +96,19 @@ class AbstractMarket:
     def mixing(self) -> Correlation:
         return Correlation.of(self.correlation, self.size)
 
+    @cached_property
+    def correlations(self) -> Array:
+        return self.mixing.apply(self.mixing.apply(np.eye(self.size)))
+
+    @cached_property
+    def correlated(self) -> bool:
+        return self.size > 1 and np.count_nonzero(self.correlation) > np.ndim(self.correlation) // 2 * self.size
+
+    @cached_property
+    def initial(self) -> Array:
+        """The whole state today: the prices, and then whatever else the future depends on."""
+        return self.column(self.spot)[:, 0]
+
     def column(self, value: Any) -> Array:
         """Return a per-asset key as `(assets, 1)`, to combine with `(assets, n)` samples."""
         return per_asset(value, self.size, "")[:, None]
@@ -90,6 +128,10 @@ class AbstractMarket:
     def grid(self) -> Array:
         """The dates, and the maturity if they end before it."""
         return self.times if self.times[-1] == self.maturity else np.append(self.times, self.maturity)
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.grid, prepend=0)
 
     @cached_property
     def layout(self) -> Layout:

@@ -60,6 +60,9 @@ class AbstractOption(ABC):
         ended = self.barrier and self.barrier.knock == "out" and self.barrier.touched_at_start(model.layout)
         return 0.0 if ended else None
 
+    def reads_dates(self, layout: Layout) -> bool:
+        return bool(self.average or self.barrier)
+
     def values(self, paths: Paths) -> Array:
         return self.scored(paths)[0]
 

@@ -10,6 +10,9 @@ from tiltmc_methods.estimators.splitting import Splitting
 from tiltmc_methods.estimators.two_stage import TwoStage
 from tiltmc_methods.executors.threads import Threads
 from tiltmc_methods.measures.bypass import Bypass
+from tiltmc_methods.measures.chain_rates import ChainTransitions, CtmcRates
+from tiltmc_methods.measures.esscher import Esscher
+from tiltmc_methods.measures.feedback_drift import FeedbackDrift
 from tiltmc_methods.measures.mean_shift import MeanShift
 from tiltmc_methods.measures.mixture import Mixture
 from tiltmc_methods.measures.piecewise import Piecewise
@@ -31,8 +34,12 @@ __all__ = [
     "Antithetic",
     "Auto",
     "Bypass",
+    "ChainTransitions",
     "CrossEntropy",
     "Crude",
+    "CtmcRates",
+    "Esscher",
+    "FeedbackDrift",
     "Fixed",
     "MeanShift",
     "Mixture",
@@ -64,6 +71,10 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("measure", "bypass", Bypass)
     registry.add("measure", "piecewise", Piecewise)
     registry.add("measure", "proposal", Proposal)
+    registry.add("measure", "esscher", Esscher)
+    registry.add("measure", "feedback-drift", FeedbackDrift)
+    registry.add("measure", "markov-chain", ChainTransitions)
+    registry.add("measure", "ctmc-rates", CtmcRates)
     registry.add("optimizer", "fixed", Fixed)
     registry.add("optimizer", "saa-newton", SaaNewton)
     registry.add("optimizer", "saa-quasi-newton", SaaQuasiNewton)

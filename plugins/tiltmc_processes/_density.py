@@ -4,8 +4,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tiltmc import MAX_DIM, Array, Constants, GaussianNoise, Layout, Paths, RunError, Trait, component, key
-from tiltmc_processes._expression import ScalarFormula
+from tiltmc import MAX_DIM, Array, Constants, Formula, GaussianNoise, Layout, Paths, RunError, Trait, component, key
+from tiltmc_processes.formulas import scalar
 
 
 @component
@@ -24,11 +24,11 @@ class Density:
 
     def __attrs_post_init__(self) -> None:
         if isinstance(self.log_density, str):
-            self._formula.on(self.layout)
+            _ = self._formula
 
     @cached_property
-    def _formula(self) -> ScalarFormula:
-        return ScalarFormula(str(self.log_density), self.constants, "log_density", condition=False)
+    def _formula(self) -> Formula:
+        return scalar(str(self.log_density), self.layout.variables, self.constants, "log_density")
 
     @cached_property
     def noise(self) -> GaussianNoise:
@@ -44,7 +44,7 @@ class Density:
     def log_weights(self, paths: Paths) -> Array:
         """Return the log of the density over that of the noise, up to a constant."""
         if isinstance(self.log_density, str):
-            logs = self._formula.on(self.layout)(paths.variable, len(paths))
+            logs = self._formula(paths.variable, len(paths))
         else:
             logs = np.asarray(self.log_density(paths.x.copy()), float)
         if logs.shape != (len(paths),):

@@ -37,9 +37,7 @@ def test_a_black_box_with_two_tails_and_the_choice_explained():
 def test_the_chosen_measure_can_be_used_again():
     _, model, payoff, value = PROBLEMS["four-branch"]
     first = solve(model, payoff)
-    again = solve(
-        model, payoff, measure=first.diagnostics["measure"], optimizer={"type": "fixed", "theta": first.parameter}
-    )
+    again = solve(model, payoff, measure=first.measure, optimizer={"type": "fixed", "theta": first.parameter})
     assert_matches(again, value, 0.005)
     assert again.evaluations < 4 * first.evaluations
 

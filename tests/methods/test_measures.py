@@ -105,7 +105,7 @@ def test_the_step_integral_of_the_short_lecture():
 def test_placed_edges_reach_a_rare_event():
     result = solve(gaussian(2), event("x[0] > 5"), measure="piecewise")
     assert_matches(result, stats.norm.sf(5), 0.01)
-    assert np.shape(result.diagnostics["edges"]) == (2, 7)
+    assert np.shape(result.measure["cuts"]) == (2, 7)
 
 
 def test_two_components_find_two_tails():

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from tiltmc._arrays import Array, Ranks
 from tiltmc._errors import JobError
+from tiltmc._expression.assembly import Assembly
 from tiltmc._expression.parser import Parser
 from tiltmc._expression.syntax import may_jump, syntax_tree
 from tiltmc._expression.tape import Program
@@ -41,6 +42,7 @@ class Formula:
                 value = parser.tape.apply("not_equal", value, parser.tape.constant(0))
         except JobError as error:
             raise error.under(key) from None
+        self._nodes = value, margin if margin and margin.shape == value.shape else None
         self._values = Program([value])
         self._scored = Program([value, margin]) if margin and margin.shape == value.shape else None
         self.shape = value.shape
@@ -62,6 +64,11 @@ class Formula:
     def __call__(self, look_up: Callable[[str], Any], count: int) -> Array:
         """Return `(*shape, count)` values, possibly read-only, for the variables that `look_up` gives."""
         return np.broadcast_to(self._values(look_up)[0], (*self.shape, count))
+
+    def assemble(self, assembly: Assembly) -> tuple[Any, Any]:
+        """Add the expression to an assembly. Return the registers of its value, and of its margin or None."""
+        value, margin = self._nodes
+        return assembly.add(value), margin and assembly.add(margin)
 
     def scored(self, look_up: Callable[[str], Any], count: int) -> tuple[Array, Array | None]:
         """Return the values, and margins that are positive where the value is not 0, if there are any."""

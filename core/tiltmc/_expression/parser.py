@@ -68,6 +68,8 @@ class Parser:
                 return Term(self.tape.constant(float(number)))
             case ast.Name(id=name):
                 return Term(self._name(name))
+            case ast.Constant(value=str() as name) if name in self.constants:
+                return Term(self._name(name))
             case ast.BinOp():
                 return self._chain(node)
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):

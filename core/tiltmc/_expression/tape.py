@@ -78,7 +78,7 @@ class Tape:
         return self.constant(probe)
 
 
-def _needed(outputs: Iterable[Node]) -> list[Node]:
+def needed(outputs: Iterable[Node]) -> list[Node]:
     found: set[Node] = set()
     waiting = list(outputs)
     while waiting:
@@ -92,7 +92,7 @@ class Program:
     """The steps that compute some nodes. A value is dropped after its last use."""
 
     def __init__(self, outputs: Sequence[Node]) -> None:
-        nodes = _needed(outputs)
+        nodes = needed(outputs)
         slot = {node: at for at, node in enumerate(nodes)}
         last_use = {source: node for node in nodes for source in node.inputs if source not in outputs}
         self._constants = [node.data if node.is_constant else None for node in nodes]

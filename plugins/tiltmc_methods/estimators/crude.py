@@ -1,7 +1,7 @@
 from typing import ClassVar
 
 from tiltmc import Estimate, Run, Series, Trait, component, key, sample_until_done
-from tiltmc_methods.survey.audit import SEARCH, audited
+from tiltmc_methods.estimators.setup import SEARCH, audited, family_of
 
 
 @component
@@ -11,9 +11,10 @@ class Crude:
     search: bool = key(SEARCH, default=True)
 
     needs: ClassVar = (Trait.UNTILTED, Trait.UNTUNED)
+    offers: ClassVar = (Trait.ONE_LAW,)
     defaults: ClassVar = {"measure": ["none"], "optimizer": ["fixed"], "sampler": ["pseudo"]}
 
     def estimate(self, run: Run) -> Estimate:
-        family = run.pipeline.measure.family(run.pipeline.model)
+        family = family_of(run)
         series = Series(run, run.problem.tilted(family, family.start), run.pipeline.sampler)
         return audited(run, family, lambda: sample_until_done(run, series), self.search)

@@ -13,6 +13,7 @@ import numpy as np
 
 from tiltmc import (
     Array,
+    BudgetSpent,
     Estimate,
     IncrementalOptimizer,
     Oracle,
@@ -23,13 +24,11 @@ from tiltmc import (
     Terms,
     Trait,
     Tuning,
-    TuningSpent,
     component,
     key,
     sample_until_done,
 )
-from tiltmc_methods.estimators.setup import DEFAULTS, family_of, pilot_size
-from tiltmc_methods.survey.audit import SEARCH, audited
+from tiltmc_methods.estimators.setup import DEFAULTS, SEARCH, audited, family_of, pilot_size
 
 _ROWS_PER_TALLY = 8192
 
@@ -60,9 +59,10 @@ class _Martingale:
                     batch = step.batch or self.oracle.draw(step.tuning.theta, step.size)
                     self._waiting.append((batch.values, batch.log_weights))
                     self._rows += len(batch)
+                    self.run.notices += batch.notices.difference(self.run.notices)
                 if self._rows >= _ROWS_PER_TALLY:
                     self._add(samples)
-        except (TuningSpent, StopIteration):
+        except (BudgetSpent, StopIteration):
             pass
         finally:
             self._add(samples)

@@ -20,7 +20,7 @@ from tiltmc import (
     Problem,
     Replicates,
     Run,
-    Stream,
+    Series,
     Tally,
     Terms,
     Trait,
@@ -30,7 +30,8 @@ from tiltmc import (
     sample_until_done,
 )
 from tiltmc_methods.estimators.setup import DEFAULTS, family_of, pilot_size
-from tiltmc_methods.measures.mixture import Mixtures
+from tiltmc_methods.measures.mixture import Mixture, Mixtures
+from tiltmc_methods.plans import method_of
 from tiltmc_methods.weights import effective_size, log_sum, normalised, tempered
 
 _LOCATING_ROUNDS = 60
@@ -74,6 +75,9 @@ class _Target:
     problem: Problem
     pilot: _Pilot
 
+    def watcher(self, model: Any) -> Any:
+        return self.problem.watcher
+
     def values(self, paths: Paths) -> Array:
         model: Any = self.problem.model
         unnormalized = Trait.UNNORMALIZED in self.problem.traits
@@ -96,7 +100,7 @@ def _locate(run: Run, family: Any, theta: Array, movable: bool, widen: bool) -> 
         if size < 2 or run.spent > 0.4:
             break
         task = partial(_weighted, _Weighing(run.problem), family, theta)
-        blocks = list(run.blocks(task, family.dim, run.pipeline.sampler, run.stream(), 0, size))
+        blocks = list(run.blocks(task, run.problem.tilted(family, theta), run.pipeline.sampler, run.stream(), 0, size))
         if not blocks:
             break
         values, logs = (np.concatenate([block[part] for block in blocks]) for part in (1, 2))
@@ -120,53 +124,44 @@ def _locate(run: Run, family: Any, theta: Array, movable: bool, widen: bool) -> 
     return pilot
 
 
-def _sums(weighing: _Weighing, pilot: _Pilot, replicates: Replicates, points: Points) -> list[Tally]:
-    """Tally a = (f - centre) w / spread, b = w, and a + b, whose variance gives their covariance."""
-    _, values, logs = _weighted(weighing, pilot.family, pilot.theta, points)
-    centred = (values - pilot.centre) / pilot.spread
-    columns = (centred, np.ones(len(values)), centred + 1)
-    return [Tally.of(Terms(column, logs - pilot.log_unit), replicates) for column in columns]
+@attrs.frozen(eq=False)
+class _Sums:
+    """The terms a = (f - centre) w / spread, b = w, and a + b, whose variance gives their covariance."""
 
-
-@attrs.define(eq=False)
-class _Ratio:
-    run: Run
+    problem: Problem
     pilot: _Pilot
-    stream: Stream
-    sums: list[Tally] = attrs.field(factory=list)
 
-    @property
-    def samples(self) -> int:
-        return self.sums[0].count if self.sums else 0
+    def __getattr__(self, name: str) -> int:
+        if name not in ("dim", "width", "work"):
+            raise AttributeError(name)
+        return getattr(self.problem.tilted(self.pilot.family, self.pilot.theta), name)
 
-    @property
-    def replicates(self) -> Replicates:
-        return self.run.pipeline.sampler.replicates
+    def __call__(self, points: Points) -> Terms:
+        pilot = self.pilot
+        _, values, logs = _weighted(_Weighing(self.problem), pilot.family, pilot.theta, points)
+        centred = (values - pilot.centre) / pilot.spread
+        return Terms(np.stack([centred, np.ones(len(values)), centred + 1]), logs - pilot.log_unit)
 
-    def extend(self, samples: int) -> None:
-        run, task = self.run, partial(_sums, _Weighing(self.run.problem), self.pilot, self.replicates)
-        stop = min(samples, self.samples + run.evaluations_left)
-        for sums in run.blocks(task, self.pilot.family.dim, run.pipeline.sampler, self.stream, self.samples, stop):
-            run.evaluations += sums[0].count
-            self.sums = [old.merge(new) for old, new in zip(self.sums, sums, strict=True)] if self.sums else sums
-            if run.out_of_time:
-                break
 
-    def read(self) -> Estimate:
-        if not self.sums:
-            return self.run.read(None)
-        a, b, both = map(self.run.read, self.sums)
-        if not self.sums[0].hits or not b.value > 0:
-            value = self.pilot.centre if b.value > 0 else 0.0
+class _Ratio(Series):
+    def read(self, row: int = 0) -> Estimate:
+        if not self.samples:
+            return super().read()
+        a, b, both = (Series.read(self, row) for row in range(3))
+        if not self.summary[0].hits or not b.value > 0:
+            value = self.integrand.pilot.centre if b.value > 0 else 0.0
             worth = int(min(b.diagnostics.get("effective_samples", b.samples), 2**20))
             agreed = self.run.read(Tally.of(Terms(np.full(max(worth, 2), value)), Replicates()))
             return attrs.evolve(agreed, samples=b.samples)
-        ratio, b_error = a.value / b.value, b.stderr * (self.sums[1].low < self.sums[1].high)
+        ratio, b_error = a.value / b.value, b.stderr * (self.summary[1].low < self.summary[1].high)
         most = a.stderr * b_error
         covariance = np.clip((both.stderr**2 - a.stderr**2 - b_error**2) / 2, -most, most)
         variance = max(a.stderr**2 - 2 * ratio * covariance + (ratio * b_error) ** 2, a.stderr**2 / 4)
-        stderr = self.pilot.spread * float(np.sqrt(variance)) / b.value
-        value, reach = self.pilot.centre + self.pilot.spread * ratio, stderr * a.half_width / a.stderr
+        stderr = self.integrand.pilot.spread * float(np.sqrt(variance)) / b.value
+        value, reach = (
+            self.integrand.pilot.centre + self.integrand.pilot.spread * ratio,
+            stderr * a.half_width / a.stderr,
+        )
         notices = {notice.code: notice for notice in (*a.notices, *b.notices) if notice.doubts}
         found = {name: a.diagnostics.get(name) for name in ("tail_index", "largest_share", "student_t")}
         return Estimate(
@@ -191,8 +186,8 @@ class SelfNormalized:
     offers: ClassVar = (Trait.NORMALIZING,)
     defaults: ClassVar = DEFAULTS
 
-    def estimate(self, run: Run) -> Estimate:
-        family, traits = family_of(run), run.pipeline.traits
+    def _tuned(self, run: Run, family: Family) -> dict[str, Any]:
+        traits = run.pipeline.traits
         size, tuned = self.pilot or pilot_size(run, family), Trait.UNTUNED not in traits
         widen = Trait.UNNORMALIZED in traits and not run.pipeline.named & {"measure", "optimizer"}
         tuning = Tuning(family.start) if tuned else Oracle(run, family, size).tune(run.pipeline.optimizer)
@@ -201,13 +196,19 @@ class SelfNormalized:
             target = Problem(run.pipeline.model, _Target(run.problem, pilot))
             tuning = Oracle(run, family, size, pilot.theta, target).tune(run.pipeline.optimizer)
             pilot = attrs.evolve(pilot, theta=tuning.theta)
-        estimate = sample_until_done(run, _Ratio(run, pilot, run.stream())).noting(*tuning.notices)
-        if widen:
-            measure = {"type": "mixture", "components": 1, "spread": getattr(pilot.family, "spread", 1.0)}
-            method = {
-                "estimator": "self-normalized",
-                "measure": "mixture",
-                "sampler": run.diagnostics["method"]["sampler"],
-            }
-            estimate = estimate.noting(measure=measure, method=method)
+        run.notices += tuning.notices
+        return {
+            "pilot": attrs.astuple(pilot, recurse=False)[1:],
+            "spread": pilot.family.spread if pilot.family is not family else None,
+        }
+
+    def estimate(self, run: Run) -> Estimate:
+        family = family_of(run)
+        outcome = run.once("tuning", lambda: self._tuned(run, family))
+        if outcome["spread"] is not None:
+            run.measure = Mixture(1, spread=outcome["spread"])
+            run.diagnostics["method"] = method_of(run, estimator="self-normalized", measure="mixture")
+            family = run.measure.family(run.problem.model)
+        pilot = _Pilot(family, *outcome["pilot"])
+        estimate = sample_until_done(run, _Ratio(run, _Sums(run.problem, pilot), run.pipeline.sampler))
         return attrs.evolve(estimate, parameter=pilot.theta)

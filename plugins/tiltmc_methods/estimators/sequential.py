@@ -4,12 +4,13 @@ The answer is that of the last round alone, whose theta was fixed before it bega
 """
 
 import math
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 import attrs
 
 from tiltmc import (
-    Batch,
+    BudgetSpent,
     Estimate,
     Family,
     Oracle,
@@ -20,13 +21,11 @@ from tiltmc import (
     Terms,
     Trait,
     Tuning,
-    TuningSpent,
     component,
     key,
     sample_until_done,
 )
-from tiltmc_methods.estimators.setup import DEFAULTS, family_of, most_stored
-from tiltmc_methods.survey.audit import SEARCH, audited
+from tiltmc_methods.estimators.setup import DEFAULTS, SEARCH, audited, family_of, most_stored
 
 
 @attrs.define(eq=False)
@@ -36,15 +35,15 @@ class _Rounds:
     growth: float
     next_size: int
     tuning: Tuning
-    tally: Tally | None = None
-    stored: Batch | None = None
+    coming: Tuning
+    series: Series | None = None
     rounds: list[dict[str, object]] = attrs.field(factory=list)
 
     replicates: ClassVar = Replicates()
 
     @property
     def samples(self) -> int:
-        return self.tally.count if self.tally else 0
+        return self.series.samples if self.series else 0
 
     def extend(self, samples: int) -> None:
         while self.samples < samples and self._round():
@@ -52,44 +51,47 @@ class _Rounds:
 
     def _round(self) -> bool:
         """Run one round, and return whether the budget allowed all of it."""
-        run, tuning = self.run, self.tuning
+        run, number = self.run, len(self.rounds)
         size = min(self.next_size, run.settings.samples or self.next_size)
-        if self.stored:
-            oracle = Oracle(
-                run,
-                self.family,
-                len(self.stored),
-                tuning.theta,
-                share=(1 + run.spent) / 2,
-                primed=self.stored,
-            )
-            tuning = oracle.tune(run.pipeline.optimizer)
-        elif not self.tally and Trait.UNTUNED in run.pipeline.traits:
-            tuning = Oracle(run, self.family, size).tune(run.pipeline.optimizer)
         if run.evaluations_left <= self.samples or run.out_of_time:
             return False
-        tally, self.stored = self._stored_part(tuning, min(size, most_stored(self.family), run.evaluations_left))
-        if tally is None or tally.count < size:
-            series = Series(run, run.problem.tilted(self.family, tuning.theta), run.pipeline.sampler, tally=tally)
-            series.extend(size)
-            tally = series.tally
-        if tally and tally.count > self.samples:
-            self.tally, self.tuning = tally, tuning
-            self.rounds.append({"evaluations": run.evaluations, "samples": tally.count, "value": run.read(tally).value})
-        return self.samples == size
+        first = run.once(f"round {number}", partial(self._first_part, size))
+        theta = first["theta"]
+        series = Series(
+            run, run.problem.tilted(self.family, theta), run.pipeline.sampler, run.stream(f"round {number}")
+        )
+        if first["tally"]:
+            series.summary = [Tally.from_dict(first["tally"])]
+            series.samples = series.summary[0].count
+        series.extend(size)
+        if series.samples > self.samples:
+            self.series, self.tuning, self.coming = series, Tuning(theta, self.coming.trouble), Tuning(*first["next"])
+            self.rounds.append({"evaluations": run.evaluations, "samples": self.samples, "value": series.read().value})
+        return self.samples >= size
 
-    def _stored_part(self, tuning: Tuning, size: int) -> tuple[Tally | None, Batch | None]:
-        """Draw the part of a round that the next one is tuned on."""
-        if Trait.UNTUNED in self.run.pipeline.traits:
-            return None, None
+    def _first_part(self, size: int) -> dict[str, Any]:
+        """Draw the part of a round that can be stored, and tune the next round on it."""
+        run, theta = self.run, self.coming.theta
+        if Trait.UNTUNED in run.pipeline.traits:
+            theta = Oracle(run, self.family, size).tune(run.pipeline.optimizer).theta
+            return {"theta": theta, "tally": None, "next": [theta, None]}
         try:
-            batch = Oracle(self.run, self.family, size, share=1.0).draw(tuning.theta, size)
-        except TuningSpent:
-            return None, None
-        return Tally.of(Terms(batch.values, batch.log_weights), self.replicates), batch
+            stored = min(size, most_stored(self.family), run.evaluations_left)
+            batch = Oracle(run, self.family, stored, theta, share=1.0).draw(theta, stored)
+        except BudgetSpent:
+            return {"theta": theta, "tally": None, "next": [theta, self.coming.trouble]}
+        run.notices += batch.notices
+        oracle = Oracle(run, self.family, stored, theta, share=(1 + run.spent) / 2, primed=batch)
+        tuning, tally = (
+            oracle.tune(run.pipeline.optimizer),
+            Tally.of(Terms(batch.values, batch.log_weights), self.replicates),
+        )
+        return {"theta": theta, "tally": tally.to_dict(), "next": [tuning.theta, tuning.trouble]}
 
     def read(self) -> Estimate:
-        estimate = self.run.read(self.tally).noting(*self.tuning.notices, rounds=list(self.rounds))
+        estimate = (self.series.read() if self.series else self.run.read(None)).noting(
+            *self.tuning.notices, rounds=list(self.rounds)
+        )
         return attrs.evolve(estimate, parameter=self.tuning.theta)
 
 
@@ -102,10 +104,11 @@ class Sequential:
     search: bool = key(SEARCH, default=True)
 
     needs: ClassVar = (Trait.INDEPENDENT,)
+    offers: ClassVar = (Trait.ONE_LAW,)
     defaults: ClassVar = DEFAULTS
 
     def estimate(self, run: Run) -> Estimate:
         family = family_of(run)
         first = max(min(self.pilot, (run.settings.samples or run.budget) // 2, run.budget // 8), 2)
-        rounds = _Rounds(run, family, self.growth, first, Tuning(family.start))
+        rounds = _Rounds(run, family, self.growth, first, Tuning(family.start), Tuning(family.start))
         return audited(run, family, lambda: sample_until_done(run, rounds, first // 2), self.search)

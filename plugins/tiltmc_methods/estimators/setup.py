@@ -1,29 +1,38 @@
 """What the estimators that tune have in common."""
 
+from collections.abc import Callable
 from typing import Any
 
-from tiltmc import Array, Family, Run, Trait
+import attrs
+
+from tiltmc import Array, Estimate, Family, Oracle, Run, Trait, Tuning
 from tiltmc_methods.rotation import Rotated, Rotation
+from tiltmc_methods.routes.stepwise import checked
+from tiltmc_methods.survey.audit import searched
 
 DEFAULTS = {
-    "measure": ["mean-shift", "none"],
+    "measure": ["mean-shift", "esscher", "feedback-drift", "markov-chain", "ctmc-rates", "none"],
     "optimizer": ["saa-newton", "cross-entropy", "fixed"],
     "sampler": ["pseudo"],
 }
+SEARCH = "Afterwards, spend a few evaluations on a search for regions that the samples missed."
 
 _USUAL_PILOT = 2**14
 _PILOT_NUMBERS = 2**24
 
 
-def family_of(run: Run) -> Family:
+def family_of(run: Run, stage: str = "placing") -> Family:
     """Return the measure's family, with its bins placed if it has any."""
-    family = run.pipeline.measure.family(run.pipeline.model)
-    return family.placed(run) if hasattr(family, "placed") else family
+    measure: Any = run.pipeline.measure
+    if hasattr(measure, "placed"):
+        measure = attrs.evolve(measure, **run.once(stage, lambda: run.pipeline.measure.placed(run)))
+    run.measure = measure
+    return measure.family(run.problem.model)
 
 
 def most_stored(family: Family) -> int:
     """Return the samples whose statistics fit in 128 MB."""
-    return max(_PILOT_NUMBERS // max(family.dim, len(family.start), 16), 1)
+    return max(_PILOT_NUMBERS // max(family.dim, len(family.start), getattr(family, "statistics_size", 16)), 1)
 
 
 def pilot_size(run: Run, family: Family) -> int:
@@ -32,9 +41,34 @@ def pilot_size(run: Run, family: Family) -> int:
     return max(min(wanted, most_stored(family), run.evaluations_left // 5), 1)
 
 
+def tuned(run: Run, oracle: Oracle, stage: str = "tuning") -> tuple[Tuning, dict[str, Any]]:
+    """Run the job's optimizer as one stage. Return its choice, and its history and last pilot."""
+
+    def tune() -> dict[str, Any]:
+        tuning = oracle.tune(run.pipeline.optimizer)
+        pilot = oracle.last_stream and {"stream": oracle.last_stream.path, "size": oracle.size}
+        return {"theta": tuning.theta, "trouble": tuning.trouble, "history": oracle.history, "pilot": pilot}
+
+    outcome = run.once(stage, tune)
+    return Tuning(outcome["theta"], outcome["trouble"]), outcome
+
+
 def along_shift(run: Run, family: Any, theta: Array) -> Family:
     """Put the first coordinate along the shift, where strata and Sobol points do the most good."""
-    traits = run.pipeline.traits
-    if Trait.SHIFT not in traits or Trait.INDEPENDENT in traits or not theta.any():
+    if Trait.INDEPENDENT in run.pipeline.traits or not hasattr(family, "shift") or not family.shift(theta).any():
         return family
     return Rotated(family, Rotation.onto(family.shift(theta)[:, None]))
+
+
+def audited(run: Run, family: Family, sample: Callable[[], Estimate], search: bool) -> Estimate:
+    """Call `sample`, and then look for what the law at its `parameter` misses."""
+    traits = run.pipeline.traits
+    untilted = Trait.UNTILTED in traits
+    if not search or (untilted and Trait.EVENT in traits):
+        return sample()
+    if hasattr(run.problem.model, "advance") and (Trait.STEPWISE in traits or Trait.GAUSSIAN not in traits):
+        found = sample()
+        return found if found.status == "interrupted" else checked(run, found)
+    if Trait.GAUSSIAN in traits and (untilted or hasattr(family, "log_ratio")):
+        return searched(run, family, sample)
+    return sample()

@@ -7,12 +7,13 @@ all of its offspring is one sample.
 """
 
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
 from tiltmc import (
+    BudgetSpent,
     Estimate,
     Notice,
     Oracle,
@@ -22,17 +23,17 @@ from tiltmc import (
     Series,
     Terms,
     Trait,
-    TuningSpent,
     component,
     key,
     sample_until_done,
 )
 from tiltmc_methods.measures.mean_shift import Shifts
+from tiltmc_methods.measures.untilted import OwnLaw
 from tiltmc_methods.samplers.pseudo import Pseudo
 from tiltmc_methods.survey.ascent import affordable, ascend
 from tiltmc_methods.survey.moves import Particles, Steps, kinds_of_move, move, resampled
 
-_LAST_TRY = 4096
+_LAST_TRY, _LAST_ENDLESS_TRY = 4096, 64
 
 
 @attrs.frozen(eq=False)
@@ -81,15 +82,21 @@ def not_reached(levels: int, log_probability: float) -> Notice:
         f"1e{log_probability / np.log(10):.0f}. It may be impossible. If it is not, check that the score rises "
         "toward it, and that the budget allows the climb."
     )
+    if not levels:
+        message = "The event was not reached: no search found a point that pays. Check the payoff."
     return Notice("not-reached", message, doubts=True)
 
 
-def unreached(run: Run, why: Notice) -> Estimate:
+def unreached(run: Run) -> Estimate:
     """End a run whose search found no paying point, with plain samples to bound the probability."""
-    family = Shifts(run.pipeline.model.noise.dim)
-    series = Series(run, run.problem.tilted(family, family.start), Pseudo())
-    series.extend(run.settings.samples or min(_LAST_TRY, max(2**24 // family.dim, 32)))
-    estimate = series.read().noting(why)
+    model = run.problem.model
+    law = run.problem.tilted(OwnLaw(model.noise, stepwise=True), np.empty(0))
+    endless = hasattr(model, "advance") and model.layout.horizon is None
+    series = Series(run, law, Pseudo())
+    series.extend(
+        run.settings.samples or (_LAST_ENDLESS_TRY if endless else min(_LAST_TRY, max(2**24 // law.work, 32)))
+    )
+    run.measure, estimate = None, series.read()
     return attrs.evolve(estimate, status="completed") if series.samples == run.settings.samples else estimate
 
 
@@ -104,22 +111,26 @@ class Splitting:
     needs: ClassVar = (Trait.GAUSSIAN, Trait.SCORED, Trait.UNTILTED, Trait.UNTUNED, Trait.INDEPENDENT)
     defaults: ClassVar = {"measure": ["none"], "optimizer": ["fixed"], "sampler": ["pseudo"]}
 
-    def estimate(self, run: Run) -> Estimate:
-        dim = run.pipeline.model.noise.dim
+    def _levels(self, run: Run) -> dict[str, Any] | None:
+        dim = run.problem.model.noise.dim
         # Half of what is left, as `auto` may come here with much already spent.
         oracle = Oracle(run, Shifts(dim), 0, share=(1 + run.spent) / 2)
         try:
             count = affordable(oracle, min(self.pilot, max(2**22 // dim, 24)), 20 * self.moves)
             particles = Particles.at(oracle.generator().standard_normal((count, dim)), oracle.evaluate)
             ascent = ascend(oracle, particles, self.survival, self.moves)
-        except TuningSpent:
-            return self._sample(run, [], [])
+        except BudgetSpent:
+            return {"levels": [], "steps": []}
         if ascent.levels and not len(ascent.cloud):
-            return unreached(run, not_reached(len(ascent.levels), ascent.log_probability))
-        return self._sample(run, ascent.levels, ascent.steps)
+            run.notices.append(not_reached(len(ascent.levels), ascent.log_probability))
+            return None
+        return {"levels": ascent.levels, "steps": [attrs.asdict(step) for step in ascent.steps]}
 
-    def _sample(self, run: Run, levels: list[float], steps: list[Steps]) -> Estimate:
-        lineages = Lineages(run.problem, levels, steps, self.moves)
+    def estimate(self, run: Run) -> Estimate:
+        if (ladder := run.once("levels", lambda: self._levels(run))) is None:
+            return unreached(run)
+        levels = ladder["levels"]
+        lineages = Lineages(run.problem, levels, [Steps(**step) for step in ladder["steps"]], self.moves)
         estimate = sample_until_done(run, Series(run, lineages, Pseudo(), cost=lineages.cost))
         crude = max(estimate.value * (1 - estimate.value), 0) if Trait.EVENT in run.problem.traits else None
-        return attrs.evolve(estimate, variance_crude=crude).noting(splitting_levels=levels)
+        return attrs.evolve(estimate, variance_crude=crude, law=None).noting(splitting_levels=levels)

@@ -3,8 +3,7 @@ from typing import ClassVar
 import attrs
 
 from tiltmc import Estimate, Family, Oracle, Run, Series, Trait, component, key, sample_until_done
-from tiltmc_methods.estimators.setup import DEFAULTS, along_shift, family_of, pilot_size
-from tiltmc_methods.survey.audit import SEARCH, audited
+from tiltmc_methods.estimators.setup import DEFAULTS, SEARCH, along_shift, audited, family_of, pilot_size, tuned
 
 
 @component
@@ -20,6 +19,7 @@ class TwoStage:
     recycle: bool = key("Estimate on the pilot's own random numbers (Jourdain and Lelong 2009).", default=False)
     search: bool = key(SEARCH, default=True)
 
+    offers: ClassVar = (Trait.ONE_LAW,)
     defaults: ClassVar = DEFAULTS
 
     @property
@@ -31,16 +31,13 @@ class TwoStage:
         return audited(run, family, lambda: self._sample(run, family), self.search)
 
     def _sample(self, run: Run, family: Family) -> Estimate:
-        oracle = Oracle(run, family, self.pilot or pilot_size(run, family))
-        tuning = oracle.tune(run.pipeline.optimizer)
+        tuning, outcome = tuned(run, Oracle(run, family, self.pilot or pilot_size(run, family)))
         series = Series(
-            run,
-            run.problem.tilted(along_shift(run, family, tuning.theta), tuning.theta),
-            run.pipeline.sampler,
+            run, run.problem.tilted(along_shift(run, family, tuning.theta), tuning.theta), run.pipeline.sampler
         )
-        if self.recycle and oracle.last_stream:
-            series.stream = oracle.last_stream
+        if self.recycle and (pilot := outcome["pilot"]):
+            series.stream = attrs.evolve(series.stream, path=tuple(pilot["stream"]))
             # One call cuts the rows into the same blocks as the pilot's, and so draws the same numbers.
-            series.extend(min(oracle.size, run.settings.samples or oracle.size))
-        estimate = sample_until_done(run, series).noting(*tuning.notices, tuning=oracle.history)
+            series.extend(min(pilot["size"], run.settings.samples or pilot["size"]))
+        estimate = sample_until_done(run, series).noting(*tuning.notices, tuning=outcome["history"])
         return attrs.evolve(estimate, parameter=tuning.theta)

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tiltmc import Array, JobError, Model, Oracle, Points, Ranks, Run, Trait, TuningSpent, component, key
+from tiltmc import Array, BudgetSpent, JobError, Matrix, Model, Oracle, Points, Ranks, Run, Trait, component, key
 from tiltmc_methods.measures.mean_shift import Shifts
 from tiltmc_methods.optimizers.climb import level_size, paying_pilot
 from tiltmc_methods.weights import log_terms, tempered
@@ -30,7 +30,6 @@ class Steps:
 
     edges: Array
     start: Array
-    movable: bool = False
 
     bounds: ClassVar = (-50.0, 700.0)
 
@@ -96,31 +95,26 @@ class Steps:
         # No bin is starved: the pilot may have missed a part of it that pays.
         return np.log((1 - prior) * masses / self._bins[0] + prior).ravel()
 
-    def placed(self, run: Run) -> "Steps":
-        """Give each bin an equal part of the payoff's mass, as a shifted pilot sees it."""
-        from scipy.special import ndtr
 
-        if not self.movable:
-            return self
-        oracle = Oracle(run, Shifts(self.dim), 0, share=0.3)
-        try:
-            pilot = paying_pilot(oracle, 2 * level_size(oracle), may_climb=True).paying()
-        except TuningSpent:
-            return self
-        bins = self.edges.shape[1] + 1
-        if len(pilot) < 4 * bins:
-            return self
-        weights = tempered(log_terms(pilot), 2 * bins)
-        levels = np.arange(1, bins) / bins
-        edges = np.quantile(pilot.statistics, levels, axis=0, weights=weights, method="inverted_cdf").T
-        for side, ends in ((0, pilot.statistics.min(axis=0)), (-1, pilot.statistics.max(axis=0))):
-            # An outer bin that mostly does not pay would give its few hits huge weights, so it is cut short.
-            sign = -1 if side else 1
-            idle = ndtr(sign * ends) > ndtr(sign * edges[:, side]) / 2
-            edges[:, side] = np.where(idle, ends - (edges[:, side] - ends) / 2, edges[:, side])
-        steps = Steps(edges + 1e-9 * np.arange(bins - 1), self.start)
-        run.diagnostics["edges"] = ndtr(steps.edges)
-        return attrs.evolve(steps, start=np.minimum(-np.log(steps._bins[0] * bins), self.bounds[1]).ravel())
+def _placed_cuts(run: Run, dim: int, bins: int) -> Array | None:
+    """Give each bin an equal part of the payoff's mass, as a shifted pilot sees it."""
+    from scipy.special import ndtr
+
+    oracle = Oracle(run, Shifts(dim), 0, share=0.3)
+    try:
+        pilot = paying_pilot(oracle, 2 * level_size(oracle), may_climb=True).paying()
+    except BudgetSpent:
+        return None
+    if len(pilot) < 4 * bins:
+        return None
+    weights = tempered(log_terms(pilot), 2 * bins)
+    edges = np.quantile(pilot.statistics, np.arange(1, bins) / bins, axis=0, weights=weights, method="inverted_cdf").T
+    for side, ends in ((0, pilot.statistics.min(axis=0)), (-1, pilot.statistics.max(axis=0))):
+        # An outer bin that mostly does not pay would give its few hits huge weights, so it is cut short.
+        sign = -1 if side else 1
+        idle = ndtr(sign * ends) > ndtr(sign * edges[:, side]) / 2
+        edges[:, side] = np.where(idle, ends - (edges[:, side] - ends) / 2, edges[:, side])
+    return edges + 1e-9 * np.arange(bins - 1)
 
 
 @component
@@ -136,6 +130,9 @@ class Piecewise:
         above=0,
     )
     bins: int | None = key("Without `edges`, how many bins to place; 8 if absent.", default=None, least=2, most=1024)
+    cuts: Matrix | None = key(
+        "Placed edges as normal quantiles, a row for each input, as a result gives them.", default=None
+    )
 
     needs: ClassVar = (Trait.GAUSSIAN,)
     offers: ClassVar = (Trait.TUNABLE, Trait.CONVEX)
@@ -155,6 +152,12 @@ class Piecewise:
         from scipy.special import ndtri
 
         dim = model.noise.dim
+        if self.cuts is not None:
+            cuts = np.asarray(self.cuts)
+            if len(cuts) != dim or (np.diff(cuts) <= 0).any() or self.edges is not None:
+                raise JobError(f"must have {dim} rising rows, and goes with no `edges`", "cuts")
+            masses = Steps(cuts, np.empty(0))._bins[0]
+            return Steps(cuts, np.minimum(-np.log(masses * masses.shape[1]), Steps.bounds[1]).ravel())
         bins = self.bins or (_USUAL_BINS if self.edges is None else np.shape(self.edges)[-1] + 1)
         if dim * bins > _MOST_PARAMETERS:
             raise JobError(f"inputs times bins may be at most {_MOST_PARAMETERS:,}; use `mean-shift`")
@@ -164,4 +167,9 @@ class Piecewise:
             if given.shape not in ((length,), (dim, length)):
                 raise JobError(f"expected {length} numbers, or {dim} rows of them; got shape {given.shape}", name)
         start = np.broadcast_to(np.log(heights), (dim, bins)).ravel()
-        return Steps(np.broadcast_to(ndtri(edges), (dim, bins - 1)), start, movable=self.edges is None)
+        return Steps(np.broadcast_to(ndtri(edges), (dim, bins - 1)), start)
+
+    def placed(self, run: Run) -> dict[str, Any]:
+        if self.edges is not None or self.cuts is not None:
+            return {}
+        return {"cuts": _placed_cuts(run, run.problem.model.noise.dim, self.bins or _USUAL_BINS)}

@@ -9,6 +9,8 @@ import numpy as np
 from tiltmc import Array
 from tiltmc_methods.weights import effective_size, log_sum, normalised
 
+_SHOWN = 8
+
 
 @attrs.frozen(eq=False)
 class Law:
@@ -75,6 +77,11 @@ class Cloud:
     def beyond(self, law: Law, log_term: float) -> "Cloud":
         """Return the points whose terms under `law` would pass a limit: those that it draws too seldom."""
         return self.take(self.log_terms(law) > log_term) if len(self) else self
+
+    def under(self, law: Law) -> dict[str, Array]:
+        """Return what it takes to judge an estimate that was drawn from `law`."""
+        terms = self.log_terms(law) if len(self) else np.empty(0)
+        return {"log_terms": terms, "log_masses": self.log_masses, "points": self.points[:, :_SHOWN]}
 
     def second_moment(self, law: Law) -> float:
         """Estimate E[term**2] / E[|term|]**2 under `law`: 1 at best, and 1 / p for an event untilted."""

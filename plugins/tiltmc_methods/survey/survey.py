@@ -11,7 +11,7 @@ import math
 import attrs
 import numpy as np
 
-from tiltmc import Array, Notice, Oracle, Run, TuningSpent
+from tiltmc import Array, BudgetSpent, Notice, Oracle, Run
 from tiltmc_methods.measures.mean_shift import Shifts
 from tiltmc_methods.survey.ascent import affordable, ascend
 from tiltmc_methods.survey.cloud import Cloud, Law
@@ -55,7 +55,7 @@ class Survey:
             survey._explore()
             if len(survey.cloud):
                 survey._refine()
-        except TuningSpent:
+        except BudgetSpent:
             if len(survey.cloud) and not survey.laws:
                 survey._fit()
         return survey

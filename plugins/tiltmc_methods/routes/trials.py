@@ -6,11 +6,13 @@ sample counts, never by the clock, so that a seed fixes the result.
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import attrs
 import numpy as np
 
 from tiltmc import Array, Estimate, GaussianNoise, Integrand, Run, Series, Trait
+from tiltmc_methods.plans import Plan
 from tiltmc_methods.rotation import Rotated, Rotation
 from tiltmc_methods.survey.audit import judged, log_stderr
 from tiltmc_methods.survey.cloud import Law
@@ -39,7 +41,22 @@ class Candidate:
         return run.problem.tilted(family, self.law.theta)
 
 
-def _brownian_axes(noise: GaussianNoise, lead: Array) -> Array:
+def plan_of(candidate: Candidate) -> Plan:
+    family, theta = candidate.law.family, candidate.law.theta
+    measure: dict[str, Any] = {"type": "mean-shift"}
+    if hasattr(family, "components"):
+        spread = np.asarray(family.spread)
+        measure = {
+            "type": "mixture",
+            "components": family.components,
+            "spread": spread.max() if np.ptp(spread) == 0 else spread,
+        }
+    elif not theta.any():
+        measure, theta = {"type": "none"}, theta[:0]
+    return Plan(measure=measure, parameter=theta, axes=candidate.axes)
+
+
+def brownian_axes(noise: GaussianNoise, lead: Array) -> Array:
     """Return the slowest modes of the path, for the mix of Brownian motions that `lead` follows."""
     assert noise.steps is not None
     steps = len(noise.steps)
@@ -71,7 +88,7 @@ def _rotations(survey: Survey, law: Law) -> Iterator[tuple[str, Array | None]]:
         np.column_stack([lead, axes[:, sizes > 1e-5]])[:, :most],
     )
     if noise.steps is not None and len(noise.steps) > 2:
-        yield "path", np.column_stack([lead, _brownian_axes(noise, lead)])[:, :most]
+        yield "path", np.column_stack([lead, brownian_axes(noise, lead)])[:, :most]
     elif survey.dim <= 8:
         yield "none", None
 
@@ -87,6 +104,11 @@ def candidates(survey: Survey) -> list[Candidate]:
     return [Candidate(law, axes, name) for law in laws for name, axes in _rotations(survey, law)]
 
 
+def passes(estimate: Estimate) -> bool:
+    doubts = estimate.doubts - {"underflow", "overflow"}
+    return not doubts and estimate.diagnostics.get("effective_samples", math.inf) >= _FEWEST_EFFECTIVE
+
+
 @attrs.frozen(eq=False)
 class Trial:
     candidate: Candidate
@@ -94,15 +116,14 @@ class Trial:
 
     @property
     def passed(self) -> bool:
-        doubts = self.estimate.doubts - {"underflow", "overflow"}
-        return not doubts and self.estimate.diagnostics.get("effective_samples", math.inf) >= _FEWEST_EFFECTIVE
+        return passes(self.estimate)
 
     @property
     def rank(self) -> tuple[bool, float]:
         return not self.passed, log_stderr(self.estimate) if self.estimate.diagnostics.get("hits") else math.inf
 
 
-def _samples_needed(run: Run, estimate: Estimate) -> float:
+def samples_needed(run: Run, estimate: Estimate) -> float:
     """Guess the final sample count, supposing an error that falls as n**-0.75."""
     tolerance = run.settings.tolerance(estimate.value)
     if run.settings.samples or not tolerance:
@@ -123,16 +144,17 @@ def contest(survey: Survey, entrants: list[Candidate], most_samples: float) -> l
         for candidate in entrants:
             series[candidate].extend(size)
             trials[candidate] = trial = Trial(
-                candidate, judged(series[candidate].read(), candidate.law, survey.witnesses)
+                candidate,
+                judged(series[candidate].read(), [witness.under(candidate.law) for witness in survey.witnesses]),
             )
-            if trial.passed and _samples_needed(run, trial.estimate) <= 2 * _FIRST_TRIAL:
+            if trial.passed and samples_needed(run, trial.estimate) <= 2 * _FIRST_TRIAL:
                 return [trial]
         ranked = sorted((trials[candidate] for candidate in entrants), key=lambda trial: trial.rank)
         best, size = ranked[0], 4 * size
         entrants = [
             trial.candidate for trial in ranked if trial.rank[1] <= best.rank[1] + math.log(2) or not best.passed
         ]
-        worthwhile = len(entrants) > 1 and len(entrants) * size <= 4 * _SHARE_OF_WORK * _samples_needed(
+        worthwhile = len(entrants) > 1 and len(entrants) * size <= 4 * _SHARE_OF_WORK * samples_needed(
             run, best.estimate
         )
         if not (worthwhile and size <= 2**16 if best.passed else size <= most_samples):

@@ -1,31 +1,31 @@
 """Payoffs written as expressions of the final state and the path."""
 
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
+
+import attrs
 
 from tiltmc import Array, Constants, Formula, JobError, Layout, Model, Paths, Trait, component, key
+from tiltmc_processes.formulas import scalar
+from tiltmc_processes.payoffs.alternatives import alternatives
+from tiltmc_processes.payoffs.rule import Rule
 
 
-class ScalarFormula:
-    """An expression with one number for each sample, compiled once for each model that it meets."""
+class _Compiled:
+    """An expression, compiled once for each kind of model that it meets."""
 
     def __init__(self, text: str, constants: Constants | None, name: str, *, condition: bool) -> None:
-        self._settings = text, constants, name, condition
-        self._compiled: dict[tuple[tuple[str, tuple[int, ...]], ...], Formula] = {}
+        self._text, self._constants, self._name, self._condition = text, constants or {}, name, condition
+        self._formulas: dict[Any, Formula] = {}
+
+    def constants(self, layout: Layout) -> Constants:
+        return {**layout.constants, **self._constants}
 
     def on(self, layout: Layout) -> Formula:
-        names = tuple(layout.variables.items())
-        if names not in self._compiled:
-            text, constants, name, condition = self._settings
-            formula = Formula(text, layout.variables, constants, key=name, condition=condition)
-            if formula.shape:
-                raise JobError(
-                    f"gives shape {formula.shape} for one sample, not a single number. "
-                    "Take one entry, as in x[0], or reduce it with sum, mean, min or max.",
-                    name,
-                )
-            self._compiled[names] = formula
-        return self._compiled[names]
+        if (names := (*layout.variables.items(), *layout.constants)) not in self._formulas:
+            given = self._text, layout.variables, self.constants(layout), self._name
+            self._formulas[names] = scalar(*given, condition=self._condition)
+        return self._formulas[names]
 
 
 @component
@@ -40,8 +40,8 @@ class Expression:
     discount: bool = key("Discount from the maturity, at the asset model's rate.", default=False)
 
     @cached_property
-    def _formula(self) -> ScalarFormula:
-        return ScalarFormula(str(self.value), self.constants, "value", condition=False)
+    def _formula(self) -> _Compiled:
+        return _Compiled(str(self.value), self.constants, "value", condition=False)
 
     @property
     def offers(self) -> tuple[Trait, ...]:
@@ -55,6 +55,9 @@ class Expression:
     def constant(self, model: Model) -> float | None:
         value = self._formula.on(model.layout).constant
         return None if value is None else value * self._factor(model.layout)
+
+    def reads_dates(self, layout: Layout) -> bool:
+        return "path" in self._formula.on(layout).variables
 
     def values(self, paths: Paths) -> Array:
         return self._formula.on(paths.layout)(paths.variable, len(paths)) * self._factor(paths.layout)
@@ -80,8 +83,8 @@ class Condition:
     offers: ClassVar = (Trait.EVENT,)
 
     @cached_property
-    def _formula(self) -> ScalarFormula:
-        return ScalarFormula(self.when, self.constants, "when", condition=True)
+    def _formula(self) -> _Compiled:
+        return _Compiled(self.when, self.constants, "when", condition=True)
 
     def check(self, model: Model) -> None:
         self._formula.on(model.layout)
@@ -89,8 +92,24 @@ class Condition:
     def constant(self, model: Model) -> float | None:
         return self._formula.on(model.layout).constant
 
+    def reads_dates(self, layout: Layout) -> bool:
+        return "path" in self._formula.on(layout).variables
+
+    def watcher(self, model: Any) -> Rule | None:
+        """A tilt may depend on how near the condition is to holding."""
+        if not hasattr(model, "advance") or self.reads_dates(model.layout):
+            return None
+        rule = Rule(self._formula.on(model.layout), passive=True)
+        return model.guided(rule) if hasattr(model, "guided") else rule
+
+    def branches(self, model: Model) -> list["Condition"]:
+        variables, constants = model.layout.variables, self._formula.constants(model.layout)
+        ways = alternatives(self.when, lambda text: Formula(text, variables, constants).shape)
+        return [attrs.evolve(self, when=way) for way in ways]
+
     def values(self, paths: Paths) -> Array:
         return self._formula.on(paths.layout)(paths.variable, len(paths))
 
     def scored(self, paths: Paths) -> tuple[Array, Array | None]:
-        return self._formula.on(paths.layout).scored(paths.variable, len(paths))
+        values, scores = self._formula.on(paths.layout).scored(paths.variable, len(paths))
+        return values, scores

@@ -1,0 +1,56 @@
+"""What the code that works on a block can learn of its run, wherever the block is executed."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
+from pkgutil import resolve_name
+from typing import Any, TypeVar
+
+import attrs
+
+from tiltmc._errors import BudgetSpent
+from tiltmc._estimate import Notice
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+
+@attrs.define
+class _Block:
+    kernels: Mapping[str, str] = attrs.field(factory=dict)
+    deadline: float = math.inf
+    notices: dict[Notice, None] = attrs.field(factory=dict)
+
+
+_current: ContextVar[_Block] = ContextVar("block")
+
+
+def in_block(function: Callable[[Any], T], kernels: Mapping[str, str], seconds: float, item: Any) -> T:
+    """Call `function` with these kernels, each given as `"module:function"`, and this much time."""
+    token = _current.set(_Block(kernels, time.perf_counter() + seconds))
+    try:
+        return function(item)
+    finally:
+        _current.reset(token)
+
+
+def compiled(name: str, twin: F) -> F:
+    """Return the compiled kernel of that name if the run uses one, or else `twin`, which agrees to rounding."""
+    kernels = _current.get(_Block()).kernels
+    return resolve_name(kernels[name]) if name in kernels else twin
+
+
+def keep_time() -> None:
+    """End the block if the run's time is up. A long loop calls this now and then."""
+    if time.perf_counter() > _current.get(_Block()).deadline:
+        raise BudgetSpent("max_seconds")
+
+
+def note(notice: Notice) -> None:
+    """Report something about this block's samples. It reaches the result if they are estimation samples."""
+    _current.get(_Block()).notices[notice] = None
+
+
+def noted() -> tuple[Notice, ...]:
+    return tuple(_current.get(_Block()).notices)

@@ -1,0 +1,208 @@
+"""The event loop of a chain, one path at a time; the twin of its walk in lock-step.
+
+A job's expressions come as instructions, which the loop interprets. So it is compiled once, for all jobs.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tiltmc import Array, Assembly
+from tiltmc_fast._compile import inlined, kernel
+from tiltmc_fast._interpreter import encoded, interpret
+
+_EVENTS_BETWEEN_PAUSES = 2**21
+_ENTRIES = 2**18
+_CLOCKS = ("steps", "mean", "drawn")
+_GAMMA, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+_ENDED, _CUT_SHORT, _ABANDONED, _FAULT = 0, 1, 2, 4
+
+
+class Outcome(NamedTuple):
+    states: Array
+    values: Array
+    best: Array
+    log_weights: Array
+    entries: list[tuple[Any, Any, Array]]
+    cut_short: bool
+    abandoned: bool
+
+
+@inlined
+def _uniform(key: Any, counter: Any) -> float:
+    z = counter * _GAMMA + key
+    z = (z ^ (z >> np.uint64(30))) * _FIRST
+    z = (z ^ (z >> np.uint64(27))) * _SECOND
+    return (np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inlined
+def _cell(axes: Array, registers: Array, score: float, horizon: float) -> int:
+    cell = 0
+    for axis in range(len(axes)):
+        if axes[axis, 2] > 1:
+            along = score
+            if axis:
+                along = math.sqrt(max(1 - registers[0] / horizon, 0.0)) if axis == 1 else registers[axis - 1]
+            place = (along - axes[axis, 0]) / axes[axis, 1]
+            cell = cell * int(axes[axis, 2]) + (int(min(place, axes[axis, 2] - 1)) if place > 0 else 0)
+    return cell
+
+
+@kernel
+def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any, ledger: Any) -> tuple[int, int, int]:
+    """Follow paths from row `first` until it is time for a pause. Return the next row, the entries and flags."""
+    code, registers = program
+    rate_places, changes, pointers, successors, listed_rates, horizon, clock, key = chain
+    target, margin, stop, reward, scores, dead, level, max_steps = rule
+    logs, factors, groups, axes, stride = tilt
+    states, values, bests, log_weights = out
+    sums, touched, rows, columns, amounts = ledger
+    listed, record, size = len(pointers) > 0, len(sums) > 0, len(states)
+    running = np.empty(len(rate_places))
+    events = entries = flags = 0
+    for row in range(first, len(values)):
+        if events > _EVENTS_BETWEEN_PAUSES or entries + len(sums) > len(rows):
+            return row, entries, flags
+        registers[0] = 0.0
+        for i in range(size):
+            registers[i + 1] = states[i, row]
+        value, best, log_weight, weight, over, step, marked = 0.0, -np.inf, 0.0, 1.0, horizon == 0, 0, 0
+        counter = np.uint64(row) << np.uint64(40)
+        while True:
+            interpret(code, registers)
+            at = int(registers[1]) if listed else 0
+            score = scores[at] if len(scores) else registers[margin] if margin >= 0 else 0.0
+            hit = registers[target] if target >= 0 else 0.0
+            stopped = registers[stop] if stop >= 0 else 0.0
+            if hit != hit or stopped != stopped:
+                return row, entries, _FAULT
+            if score > best and (hit != 0 or stopped == 0 or step == 0):
+                best = score
+            if hit != 0:
+                value = 1.0
+            if hit != 0 or stopped != 0 or best >= level or over:
+                break
+            if len(dead) and dead[at]:
+                flags |= _ABANDONED
+                break
+            if step == max_steps:
+                flags |= _CUT_SHORT
+                break
+            base = _cell(axes, registers, score, horizon) * stride
+            low, high = (pointers[at], pointers[at + 1]) if listed else (0, len(rate_places))
+            own = total = 0.0
+            for move in range(low, high):
+                rate = listed_rates[move] if listed else registers[rate_places[move]]
+                if not 0 <= rate < np.inf:
+                    return row, entries, _FAULT
+                own += rate
+                total += rate * factors[base + groups[move]]
+                running[move - low] = total
+            if own == 0 and horizon == np.inf:
+                flags |= _ABANDONED if reward < 0 or registers[reward] != 0 else _ENDED
+                break
+            if clock == 2:
+                held = -math.log(_uniform(key, counter + np.uint64(2 * step + 1))) / total
+                over = not held < horizon - registers[0]
+                exposed = held = horizon - registers[0] if over else held
+                log_weight += (total - own) * held
+            else:
+                held, exposed = 1 / own if clock else 1.0, 1 / total
+                weight *= total / own
+                if not 1e-100 < weight < 1e100:
+                    log_weight, weight = log_weight + math.log(weight), 1.0
+            if reward >= 0:
+                value += registers[reward] * held
+            threshold, chosen = _uniform(key, counter + np.uint64(2 * step)) * total, low
+            for move in range(high - low - 1):
+                chosen += running[move] <= threshold
+            if record:
+                for move in range(low, high):
+                    rate = listed_rates[move] if listed else registers[rate_places[move]]
+                    for column, amount in (
+                        (base + groups[move], 1.0 if move == chosen and not over else 0.0),
+                        (len(logs) + base + groups[move], rate * exposed),
+                    ):
+                        if amount > 0:
+                            touched[marked] = column
+                            marked += sums[column] == 0
+                            sums[column] += amount
+            registers[0] = horizon if over else registers[0] + held
+            if not over:
+                log_weight -= logs[base + groups[chosen]]
+                if listed:
+                    registers[1] = successors[chosen]
+                else:
+                    for i in range(size):
+                        registers[i + 1] += changes[chosen, i]
+                        if registers[i + 1] < 0:
+                            return row, entries, _FAULT
+            over, step = registers[0] >= horizon, step + 1
+        for i in range(size):
+            states[i, row] = registers[i + 1]
+        values[row], bests[row], log_weights[row] = value, best, log_weight + math.log(weight)
+        for i in range(marked):
+            rows[entries], columns[entries], amounts[entries] = row, touched[i], sums[touched[i]]
+            sums[touched[i]], entries = 0.0, entries + 1
+        events += step + 1
+    return len(values), entries, flags
+
+
+def _whole(values: Any = ()) -> Any:
+    return np.require(values, np.int64, ["C", "W"])
+
+
+def _real(values: Any = ()) -> Array:
+    return np.require(() if values is None else values, float, ["C", "W"])
+
+
+def chain_events(
+    *,
+    assembly: Assembly,
+    starts: Array,
+    places: tuple[Any, ...],
+    rule: Any,
+    tilt: Any,
+    key: np.uint64,
+    horizon: float,
+    clock: str,
+    record: bool,
+    pause: Callable[[], None],
+    moves: int,
+    rates: Any = None,
+    changes: Any = ((),),
+    matrix: Any = None,
+) -> Outcome | None:
+    """Follow each of `starts` to its end. Return None if an operation is unknown, or a value is not valid."""
+    if (code := encoded(assembly)) is None:
+        return None
+    listed = (_whole(), _whole(), _real())
+    if matrix is not None:
+        listed = _whole(matrix.indptr), _whole(matrix.indices), _real(matrix.data)
+        rates = np.zeros(np.diff(matrix.indptr).max())
+    chain = _whole(rates), _real(changes), *listed, float(horizon), _CLOCKS.index(clock), key
+    level = np.inf if rule.passive else float(rule.level)
+    dead = np.zeros(0, bool) if rule.dead is None else rule.dead
+    limits = *(-1 if place is None else int(place) for place in places), _real(rule.scores), dead, level
+    table = (
+        _real(tilt.logs),
+        tilt.factors,
+        _whole(tilt.groups),
+        _real(tilt.cells.axes),
+        len(tilt.logs) // tilt.cells.size,
+    )
+    out = np.array(starts, order="C"), *np.empty((3, starts.shape[1]))
+    sums, entries, row, flags = np.zeros(2 * len(tilt.logs) * record), [], 0, 0
+    while row < starts.shape[1]:
+        room = (len(sums) + _ENTRIES) * record
+        ledger = sums, np.empty(len(sums) + 1, np.int64), *np.empty((2, room), np.int32), np.empty(room)
+        program = code, np.array(assembly.registers)
+        row, used, more = _paths(row, program, chain, (*limits, rule.max_steps or -1), table, out, ledger)
+        if (flags := flags | more) & _FAULT:
+            return None
+        entries += [(ledger[2][:used], ledger[3][:used], ledger[4][:used])] * bool(used)
+        pause()
+    return Outcome(out[0], out[1], out[2], out[3], entries, bool(flags & _CUT_SHORT), bool(flags & _ABANDONED))

@@ -1,0 +1,120 @@
+"""Black-Scholes with compound Poisson jumps in the log prices (Lelong 2017, section 3.4.1).
+
+The drift is lowered by intensity * (E exp(jump) - 1) for each source, which makes the discounted prices
+martingales. The paper prints E(jump) there, which does not.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tiltmc import Array, Model, Notice, NumberOrVector, Paths, component, key
+from tiltmc_finance._lognormal import AbstractLognormal
+from tiltmc_finance._market import accumulate
+from tiltmc_finance._sources import COMMON, OWN, Sources, infinite_variance
+from tiltmc_processes import JumpNoise, Jumps
+
+_INTENSITY = "The mean number of jumps in a year."
+
+
+@component
+class AbstractJumpDiffusion(AbstractLognormal):
+    jumps: Any = key(OWN, default=None)
+    common_jumps: Any = key(COMMON, default=None)
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        _ = self.noise
+
+    @abstractmethod
+    def growths(self) -> Array:
+        """Return E exp(jump) for each source."""
+
+    @abstractmethod
+    def sums(self, noise: Jumps) -> Array:
+        """Return the sum of the jumps in each of the noise's `active` cells."""
+
+    def asset_keys(self) -> dict[str, Any]:
+        return super().asset_keys() | Sources.asset_keys(self.jumps)
+
+    @cached_property
+    def sources(self) -> Sources:
+        return Sources(self.jumps, self.common_jumps, self.size)
+
+    def by_cell(self, name: str) -> Array:
+        return np.tile(self.sources[name], len(self.grid))
+
+    @cached_property
+    def noise(self) -> JumpNoise:
+        return JumpNoise(self.gaussian, self.sources.means(self.sources["intensity"], self.lengths))
+
+    @cached_property
+    def _offsets(self) -> Array:
+        compensator = self.sources.felt((self.sources["intensity"] * (self.growths() - 1))[:, None])
+        return self.median - compensator * self.grid[:, None, None]
+
+    def paths(self, noise: Jumps) -> Paths:
+        logs = self.increments(noise.normals.T)
+        logs += self.sources.felt(noise.table(self.sums(noise)).reshape(len(self.grid), -1, len(noise)))
+        logs = accumulate(logs)
+        logs += self._offsets
+        return self.observed(np.exp(logs, out=logs))
+
+
+@component
+class NormalJumps:
+    intensity: NumberOrVector = key(_INTENSITY, least=0)
+    mean: NumberOrVector = key("The mean of a jump of the log price.")
+    sd: NumberOrVector = key("Its standard deviation.", least=0)
+
+
+@component
+class Merton(AbstractJumpDiffusion):
+    """Black-Scholes with normal jumps in the log prices."""
+
+    jumps: NormalJumps | None = key(OWN, default=None)
+    common_jumps: NormalJumps | None = key(COMMON, default=None)
+
+    def growths(self) -> Array:
+        return np.exp(self.sources["mean"] + self.sources["sd"] ** 2 / 2)
+
+    def sums(self, noise: Jumps) -> Array:
+        cells = noise.active_cells
+        return noise.counts * (self.by_cell("mean")[cells] + self.by_cell("sd")[cells] * noise.centres)
+
+
+@component
+class DoubleExponentialJumps:
+    intensity: NumberOrVector = key(_INTENSITY, least=0)
+    p_up: NumberOrVector = key("The chance that a jump is upward.", least=0, most=1)
+    rate_up: NumberOrVector = key("One over the mean upward jump of the log price. At 1 its mean is infinite.", above=1)
+    rate_down: NumberOrVector = key("One over the mean downward jump.", above=0)
+
+
+@component
+class Kou(AbstractJumpDiffusion):
+    """Black-Scholes with double exponential jumps in the log prices."""
+
+    jumps: DoubleExponentialJumps | None = key(OWN, default=None)
+    common_jumps: DoubleExponentialJumps | None = key(COMMON, default=None)
+
+    def check(self, model: Model) -> Iterator[Notice]:
+        yield from super().check(model)
+        if ((self.sources["rate_up"] <= 2) & (self.sources["p_up"] * self.sources["intensity"] > 0)).any():
+            yield from infinite_variance("`rate_up` is 2 or less")
+
+    def growths(self) -> Array:
+        chance, up, down = (self.sources[name] for name in ("p_up", "rate_up", "rate_down"))
+        return chance * up / (up - 1) + (1 - chance) * down / (down + 1)
+
+    def sums(self, noise: Jumps) -> Array:
+        from scipy.special import log_ndtr, ndtri
+
+        cells, chance = noise.active_cells[noise.owners], self.by_cell("p_up")
+        rising = noise.marks > -ndtri(chance)[cells]
+        chances = np.where(rising, chance[cells], 1 - chance[cells])
+        rates = np.where(rising, self.by_cell("rate_up")[cells], -self.by_cell("rate_down")[cells])
+        return noise.summed((np.log(chances) - log_ndtr(np.where(rising, -noise.marks, noise.marks))) / rates)

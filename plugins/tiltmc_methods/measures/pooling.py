@@ -1,0 +1,70 @@
+"""Fit many local tilts from few paths, by sharing what the data cannot tell apart.
+
+Each parameter has a weighted count of events and an exposure. A grouping gives one correction to all the
+parameters of a group. Starting from no tilt, the grouping that explains most is applied, shrunk by empirical
+Bayes, until none explains more than noise. So a parameter that no path touched follows its neighbours.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tiltmc import Array
+
+_MOST_ROUNDS = 24
+_STANDS_OUT = 12.0
+_LEAST_GAIN = 4.0
+_FEWEST_GROUPS = 6
+
+
+def _correction(residuals: Array, expected: Array, noise: Array, counted: bool) -> tuple[Array, float]:
+    """Return each group's shrunk relative residual, and the estimated fall of the squared error in sigmas."""
+    seen = expected > 0
+    expected, noise = np.where(seen, expected, 1), np.where(seen, np.maximum(noise, 1e-300), 1)
+    worth = expected * expected / noise
+    changes = np.where(seen, residuals / expected, 0)
+    if counted:
+        ratios = np.maximum(1 + changes, 1e-300)
+        squares = 2 * worth * (ratios * np.log(ratios) - changes)
+    else:
+        squares = worth * changes * changes
+    usual = seen & (squares < 4 * _STANDS_OUT)
+    excess = (squares[usual] - 1).sum() - np.sqrt(2 * usual.sum())
+    prior = max(excess, 0) / max(worth[usual].sum(), 1e-300)
+    bar = _STANDS_OUT if seen.sum() > _FEWEST_GROUPS else 2.0
+    kept = np.maximum(prior * worth / (prior * worth + 1), 1 - bar / np.maximum(squares, bar)) * seen
+    if counted:  # a move that was never seen may still be needed
+        kept = np.where(changes < 0, np.minimum(kept, worth / (worth + 1)), kept)
+    return kept * changes, float(((2 * kept - kept * kept) * (squares - 1) - kept * kept).sum())
+
+
+def pooled(events: Array, exposures: Array, squared: Array, groupings: Sequence[Any], *, counted: bool) -> Array:
+    """Return the parameters: log multipliers of rates if events are `counted`, and otherwise shifts.
+
+    `events` and `exposures` are sums over paths with their weights, and `squared` the exposures with squared
+    weights. Each grouping holds a group number for each parameter.
+    """
+    theta, used = np.zeros(len(events)), np.flatnonzero(exposures > 0)
+    events, exposures, squared = events[used], exposures[used], squared[used]
+    local = [(groups[used], int(groups.max()) + 1) for groups in groupings]
+    for _ in range(_MOST_ROUNDS):
+        factors = np.exp(theta[used]) if counted else np.ones(len(used))
+        residuals = events - exposures * (factors if counted else theta[used])
+        columns = residuals, exposures * factors, squared * factors
+        options = [_correction(*(np.bincount(g, c, size) for c in columns), counted) for g, size in local]  # type: ignore[call-arg, arg-type]
+        # A coarse grouping comes first, and wins unless a finer one is clearly better.
+        gains = np.array([gain for _, gain in options])
+        best = int(np.argmax(gains >= 0.8 * gains.max()))
+        if not gains.max() > _LEAST_GAIN:
+            break
+        theta += (np.log1p(options[best][0]) if counted else options[best][0])[groupings[best]]
+    return theta
+
+
+def crossed(*features: Any) -> Any:
+    """Return the grouping in which a group is one combination of some arrays of whole numbers."""
+    combined = 0
+    for feature in features:
+        combined = combined * (int(np.max(feature)) + 1) + feature
+    return combined if np.max(combined) < np.size(combined) else np.unique(combined, return_inverse=True)[1]

@@ -1,0 +1,139 @@
+"""Tune a family on paths by cross-entropy: climb the levels of the score, and then refine at the payoff."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from tiltmc import CUT_SHORT, Array, Batch, BudgetSpent, Layout, Oracle, Paths, Problem, Run
+from tiltmc_methods.weights import effective_size, log_terms, normalised, tempered
+
+_FIRST_MAX_STEPS = 1000
+_LOOK = 1024
+_ELITE = 0.12
+_FEWEST_ABOVE = 4
+_MOST_LEVELS = 400
+_PATIENCE = 4
+_FIRST_ROUND, _LARGEST_ROUND = 2048, 16384
+_MOST_ROUNDS = 12
+_EXPLORING, _DEFENSIVE = 0.3, 0.02
+_SETTLED = 100
+
+
+@attrs.frozen(eq=False)
+class Limited:
+    """A payoff for pilots: paths are cut after `max_steps`, and, with a `level`, it pays 1 for reaching that score."""
+
+    payoff: Any
+    max_steps: int = _FIRST_MAX_STEPS
+    level: float = np.inf
+
+    def watcher(self, model: Any) -> Any:
+        watcher: Any = Problem(model, self.payoff).watcher
+        return watcher.limited(self.level, self.max_steps) if hasattr(watcher, "limited") else watcher
+
+    def reads_dates(self, layout: Layout) -> bool:
+        return not hasattr(self.payoff, "reads_dates") or self.payoff.reads_dates(layout)
+
+    def values(self, paths: Paths) -> Array:
+        return self.scored(paths)[0]
+
+    def scored(self, paths: Paths) -> tuple[Array, Array | None]:
+        values, scores = (
+            self.payoff.scored(paths) if hasattr(self.payoff, "scored") else (self.payoff.values(paths), None)
+        )
+        return values if scores is None or self.level == np.inf else 1.0 * (
+            (scores >= self.level) | (values != 0)
+        ), scores
+
+
+def _next_level(scores: Array, level: float) -> float | None:
+    """Return a level that few enough of the scores reach, if enough of them pass the present one."""
+    above = np.sort(scores[scores > level])
+    if len(above) < _FEWEST_ABOVE:
+        return None
+    return float(above[max(len(above) - int(_ELITE * len(scores)), 0)])
+
+
+def _stacked(parts: list[Any]) -> Any:
+    from scipy.sparse import vstack
+
+    return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else vstack(parts, format="csr")
+
+
+@attrs.define(eq=False)
+class _Approach:
+    run: Run
+    family: Any
+    theta: Array
+    max_steps: int = _FIRST_MAX_STEPS
+
+    def _draw(self, theta: Array, size: int, parts: int, level: float = np.inf) -> Batch:
+        problem = Problem(self.run.problem.model, Limited(self.run.problem.payoff, self.max_steps, level))
+        oracle = Oracle(self.run, self.family, size, problem=problem)
+        return oracle.draw(theta, max(min(size, oracle.evaluations_left // parts), 32))
+
+    def _explored(self, theta: Array, seen: Batch, share: float) -> Array:
+        return self.family.explored(theta, seen.statistics, share) if hasattr(self.family, "explored") else theta
+
+    def climb(self) -> Batch | None:
+        """Return a batch of which enough pays, or the last one that paid at all."""
+        level, stalled, paid = -np.inf, 0, None
+        for _ in range(_MOST_LEVELS):
+            look = self._draw(self.theta, _LOOK, 24)
+            paid = look if look.hits else paid
+            if look.hits >= _ELITE / 2 * len(look):
+                break
+            higher = None if look.scores is None else _next_level(look.scores, level)
+            if higher is None:
+                if (stalled := stalled + 1) > _PATIENCE:
+                    break
+                self.max_steps *= 4 if CUT_SHORT in look.notices else 1
+                self.theta = self._explored(self.theta, look, _EXPLORING)
+                continue
+            level, stalled = higher, 0
+            reached = self._draw(self.theta, 2 * _LOOK, 12, level).paying()
+            if len(reached) >= _FEWEST_ABOVE:
+                weights = tempered(reached.log_weights, len(reached) / 8)
+                self.theta = self.family.fit(self.theta, reached.statistics, weights, True)
+            self.theta = self._explored(self.theta, look, _EXPLORING / 3)
+        return paid
+
+    def _samples_needed(self, spread: float, value: float) -> float:
+        settings = self.run.settings
+        return settings.samples or spread * (2 * value / max(settings.tolerance(value), 1e-300)) ** 2
+
+    def refine(self, batch: Batch) -> None:
+        """Fit on all rounds so far, each weighted by its worth, while more rounds would pay for themselves."""
+        statistics, weights, size, best, idle = [], list[Array](), _FIRST_ROUND, np.inf, 0
+        for round_ in range(_MOST_ROUNDS):
+            paying = batch.paying()
+            if len(paying):
+                terms = log_terms(paying)
+                worth, flat = effective_size(normalised(terms)), tempered(terms, min(len(terms) / 8, 25))
+                statistics, weights = [*statistics[-2:], paying.statistics], [*weights[-2:], worth * flat]
+                joined = np.concatenate(weights)
+                fitted = self.family.fit(self.theta, _stacked(statistics), joined / joined.sum(), True)
+                self.theta = self._explored(fitted, batch, _DEFENSIVE)
+                spread, value = len(batch) / worth, float(np.exp(terms).sum() / len(batch))
+                best, idle = min(best, spread), 0 if spread < 0.85 * best else idle + 1
+                cut = CUT_SHORT in batch.notices and self.max_steps < 64 * _FIRST_MAX_STEPS
+                self.max_steps *= 4 if cut else 1
+                done = idle >= 2 or spread < 1.2 or self._samples_needed(spread - 1, value) < 4 * size
+                if worth >= _SETTLED and round_ >= 2 and done and not cut:
+                    return
+            batch = self._draw(self.theta, size, 4)
+            size = min(size * 3 // 2, _LARGEST_ROUND)
+
+
+def approach(run: Run, family: Any) -> Array:
+    """Return a theta under which the run's payoff pays often and evenly, or the best found within the budget."""
+    search = _Approach(run, family, family.start)
+    try:
+        if batch := search.climb():
+            search.refine(batch)
+        else:
+            return family.natural
+    except BudgetSpent:
+        pass
+    return search.theta

@@ -1,0 +1,101 @@
+"""For a fixed number of normals: survey the problem, try laws and rotations, and fall back on splitting."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from tiltmc import Estimate, Notice, Run, Series, Trait, sample_until_done
+from tiltmc_methods.estimators.splitting import Splitting, not_reached, unreached
+from tiltmc_methods.plans import law_of, method_of
+from tiltmc_methods.routes.trials import Candidate, Trial, candidates, contest, plan_of
+from tiltmc_methods.survey.audit import judged
+from tiltmc_methods.survey.survey import Survey, means_of
+
+_LONGEST_TRIAL = 2**16
+_FEWEST_FOR_SPLITTING = 50_000
+_CALLS_FOR_SPLITTING = {"heavy-weights", "missed-region", "few-hits"}
+
+_NO_SCORE = (
+    "The payoff gives no score, so the search for where it pays was blind, and may have missed a region. "
+    "For an event, pass `tiltmc.Event(g)` with a margin g that falls below 0, or write it as a comparison."
+)
+_ROTATIONS = {
+    "none": "",
+    "shift": ", with the sampler's first axis along it",
+    "gradients": ", with the sampler's axes along the score's gradients",
+    "path": ", with the sampler's axes along the path's slow modes",
+}
+
+
+def _in_words(candidate: Candidate, trials: list[Trial]) -> str:
+    means = means_of(candidate.law)
+    law = {
+        "none": "no tilt",
+        "mean-shift": f"a shift of length {np.linalg.norm(means[0]):.3g}",
+        "mixture": f"a mixture of {len(means)} normals" if len(means) > 1 else "one normal with a fitted spread",
+    }[plan_of(candidate)["measure"]["type"]]
+    if not trials:
+        why = "the best fit; the budget left no room for a trial"
+    elif not trials[0].passed:
+        why = "no trial passed its checks, and this came closest"
+    else:
+        why = f"the least error of {len(trials)} trials" if len(trials) > 1 else "its trial passed the checks"
+    return f"{law}{_ROTATIONS[candidate.rotation]}: {why}"
+
+
+def choose(run: Run) -> dict[str, Any] | None:
+    """Return the best plan, whether it passed its trial, and the points that could show it wrong."""
+    survey = Survey.of(run)
+    run.notices += survey.notices
+    if not survey.scored and (not survey.laws or survey.distance > 3):
+        run.notices.append(Notice("no-score", _NO_SCORE))
+    if not survey.laws:
+        run.notices.append(not_reached(survey.levels, survey.log_probability))
+        return None
+    entrants = candidates(survey)
+    # Splitting's work for each effective sample grows as the square of its levels.
+    trials = contest(survey, entrants, min(_LONGEST_TRIAL, 4096 * (1 + survey.levels)))
+    chosen = trials[0].candidate if trials else entrants[0]
+    run.diagnostics["choice"] = _in_words(chosen, trials)
+    run.diagnostics["trials"] = [
+        {"measure": plan_of(trial.candidate)["measure"]["type"], "rotation": trial.candidate.rotation}
+        | {name: getattr(trial.estimate, name) for name in ("samples", "value", "stderr")}
+        | {"passed": trial.passed}
+        for trial in trials
+    ]
+    return {
+        "plan": plan_of(chosen),
+        "passed": not trials or trials[0].passed,
+        "rare": survey.levels > 0,
+        "witnesses": [witness.under(chosen.law) for witness in survey.witnesses],
+    }
+
+
+def _split(run: Run, why: str) -> Estimate:
+    run.measure = None
+    run.diagnostics |= {
+        "choice": f"splitting: {why}",
+        "method": method_of(run, estimator="splitting", sampler="pseudo"),
+    }
+    return Splitting().estimate(run)
+
+
+def _may_split(run: Run) -> bool:
+    obeyed = "sampler" not in run.pipeline.named or Trait.INDEPENDENT in run.pipeline.traits
+    return obeyed and run.evaluations_left >= _FEWEST_FOR_SPLITTING and not run.out_of_time
+
+
+def estimate(run: Run) -> Estimate:
+    choice = run.once("survey", lambda: choose(run))
+    if choice is None:
+        return unreached(run).noting(choice="plain samples: no point that pays was found", method=method_of(run))
+    if choice["rare"] and not choice["passed"] and _may_split(run):
+        return _split(run, "no fitted law passed its check on fresh samples")
+    law = law_of(run, choice["plan"])
+    run.diagnostics["method"] = method_of(run, measure=choice["plan"]["measure"]["type"])
+    found = judged(sample_until_done(run, Series(run, law, run.pipeline.sampler)), choice["witnesses"])
+    doubts = found.doubts & _CALLS_FOR_SPLITTING
+    if doubts and choice["rare"] and found.status in ("converged", "completed") and _may_split(run):
+        return _split(run, f"the fitted law ended in doubt ({', '.join(sorted(doubts))})")
+    return attrs.evolve(found, parameter=law.theta if len(law.theta) else None)

@@ -1,0 +1,1 @@
+"""Markov chains in discrete and continuous time, and their noise."""

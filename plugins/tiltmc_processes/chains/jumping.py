@@ -1,0 +1,103 @@
+"""What the chains share: a step from rates, and the way to the compiled loop."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from tiltmc import CUT_SHORT, Array, Assembly, Layout, Paths, Trait, Walk, compiled, keep_time, note
+from tiltmc_processes.chains.noise import Moves, Tilt
+from tiltmc_processes.payoffs.rule import DEAD_END, Rule
+
+
+def _no_loop(**course: Any) -> Any:
+    return None
+
+
+class AbstractChain(ABC):
+    continuous: ClassVar[bool] = True
+
+    @property
+    @abstractmethod
+    def layout(self) -> Layout: ...
+
+    @abstractmethod
+    def begin(self, noise: Moves) -> Array: ...
+
+    @abstractmethod
+    def options(self, walk: Walk) -> tuple[Array, Any]:
+        """Return the rates of the moves from each state, `(k, n)`, and the moves' numbers."""
+
+    @abstractmethod
+    def moved(self, walk: Walk, moves: Any, moving: Any) -> Array:
+        """Return the states after these moves."""
+
+    @abstractmethod
+    def course(self, assembly: Assembly) -> dict[str, Any]:
+        """Describe the moves to the compiled loop."""
+
+    @property
+    def needs(self) -> tuple[Trait, ...]:
+        return (Trait.ENDING,) if self.layout.horizon is None else ()
+
+    @property
+    def moving_between_jumps(self) -> tuple[str, ...]:
+        return ("t",) if self.continuous else ()
+
+    def _timed(self, watcher: Any) -> bool:
+        return self.continuous and (self.layout.horizon is not None or getattr(watcher, "timed", True))
+
+    def advance(self, walk: Walk, noise: Moves) -> None:
+        rates, moves = self.options(walk)
+        horizon = np.inf if self.layout.horizon is None else self.layout.horizon
+        chosen, moving, held = noise.choose(walk, rates, moves, horizon - walk.t if self._timed(walk.watcher) else None)
+        state = self.moved(walk, np.broadcast_to(moves, rates.shape)[chosen, np.arange(len(walk))], moving)
+        later = np.where(moving | np.isinf(horizon), walk.t + held, horizon) if self.continuous else walk.t + 1
+        walk.move(state, later)
+        if np.isinf(horizon) and isinstance(walk.watcher, Rule):
+            walk.watcher.abandon(walk, ~moving)
+        walk.end(~moving | (later >= horizon))
+
+    def shortcut(self, watcher: Any, noise: Moves) -> Paths | None:
+        """Run the compiled loop, if there is one and it can. On any fault the walk runs instead, and names it."""
+        loop, rule, layout = compiled("chain-events", _no_loop), watcher or Rule(passive=True), self.layout
+        if loop is _no_loop or noise.alternative or not isinstance(rule, Rule):
+            return None
+        x = 1 + np.arange(int(np.prod(layout.shape))).reshape(layout.shape)
+        assembly = Assembly({"t": 0, "x": x} | {name: x[part] for name, part in layout.names.items()})
+        try:
+            course = self.course(assembly)
+            target, stop, rate = (
+                f.assemble(assembly) if f else (None, None) for f in (rule.target, rule.stop, rule.rate)
+            )
+        except OverflowError:
+            return None
+        tilt = noise.tilt or Tilt(np.zeros(1), np.zeros(course["moves"], np.intp))
+        trial = attrs.evolve(noise, log_weights=noise.log_weights.copy(), ledger=None)
+        outcome = loop(
+            **course,
+            assembly=assembly,
+            starts=self.begin(trial),
+            places=(None if rule.passive else target[0], target[1], stop[0], rate[0]),
+            rule=rule,
+            tilt=tilt,
+            key=noise.key,
+            horizon=np.inf if layout.horizon is None else layout.horizon,
+            clock=("drawn" if self._timed(rule) else "mean") if self.continuous else "steps",
+            record=noise.ledger is not None,
+            pause=keep_time,
+        )
+        if outcome is None:
+            return None
+        self.begin(noise)
+        noise.log_weights += outcome.log_weights
+        for rows, columns, amounts in outcome.entries:
+            assert noise.ledger
+            noise.ledger.add(rows, columns, amounts)
+        if outcome.cut_short or (outcome.abandoned and rule.rate):
+            note(CUT_SHORT)
+        elif outcome.abandoned:
+            note(DEAD_END)
+        final = outcome.states.T if layout.shape else outcome.states[0]
+        return Paths(layout, final, memory={"value": outcome.values, "best": outcome.best})

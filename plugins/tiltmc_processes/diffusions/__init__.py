@@ -1,0 +1,1 @@
+"""Models that step with Brownian increments, and their noise."""

@@ -1,0 +1,134 @@
+"""dX = drift(X, t) dt + diffusion(X, t) dW."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+
+from tiltmc import Array, Constants, Formula, JobError, Layout, NumberOrVector, RunError, component, key
+from tiltmc_processes.diffusions.stepping import AbstractDiffusion
+from tiltmc_processes.formulas import Text, Texts, stacked
+
+Function = Callable[[Array, float], Any]
+
+_NUDGE = 1e-6
+
+
+@attrs.frozen(eq=False)
+class Coefficient:
+    """An expression or a Python function of `x` and `t`, with the shape that it gives for one sample."""
+
+    source: Formula | Function
+    shape: tuple[int, ...]
+    name: str
+
+    @classmethod
+    def of(cls, given: Any, start: Array, constants: Constants | None, name: str) -> "Coefficient":
+        if not callable(given):
+            formula = stacked(given, {"x": start.shape, "t": ()}, constants, name)
+            return cls(formula, formula.shape, name)
+        count = start.size + 6  # unlike any axis of the state
+        shape = np.shape(given(np.repeat(start[None], count, axis=0), 0.0))
+        if shape and shape[0] != count:
+            raise JobError(
+                f"returned shape {shape} for x of shape {(count, *start.shape)}; expected a row for each", name
+            )
+        return cls(given, shape[1:], name)
+
+    def __call__(self, x: Array, t: float) -> Array:
+        """Return `(*shape, n)` values, for `x` with the sample axis last."""
+        count = x.shape[-1]
+        if isinstance(self.source, Formula):
+            return self.source({"x": x, "t": t}.get, count)
+        values = np.asarray(self.source(np.array(x.T, order="C"), t), float)
+        if values.shape not in ((), (count, *self.shape)):
+            raise RunError(f"`{self.name}` returned shape {values.shape}; expected {(count, *self.shape)}")
+        return np.moveaxis(values, 0, -1) if values.ndim else np.broadcast_to(values, (*self.shape, count))
+
+
+@component
+class Sde(AbstractDiffusion):
+    """A stochastic differential equation in any dimension, in Ito's sense."""
+
+    start: NumberOrVector = key("The state at time 0. If it is a number, so is `x`.")
+    drift: Texts | Function = key(
+        "An expression of `x` and `t`, or a list of them. From Python, also a function `f(x, t)` of a row for each path."
+    )
+    diffusion: Texts | Sequence[Sequence[Text]] | Function = key(
+        "Likewise: a number or a vector, for one Brownian motion in each coordinate; or a matrix, with a row for "
+        "each coordinate and a column for each motion."
+    )
+    horizon: float = key("When it ends.", least=0)
+    scheme: Literal["euler", "log-euler", "milstein"] = key(
+        "`log-euler` keeps a positive state positive. `milstein` needs one Brownian motion, or one for each "
+        "coordinate with a diffusion that depends on that coordinate alone.",
+        default="euler",
+    )
+    constants: Constants | None = key("Named numbers, vectors and matrices.", default=None)
+
+    def __attrs_post_init__(self) -> None:
+        size, shape = len(self.initial), self._diffusion.shape
+        if self._drift.shape not in ((), (size,)):
+            raise JobError(f"has shape {self._drift.shape}, but the state has {size} entries", "drift")
+        if shape[:1] not in ((), (size,)) or len(shape) > 2:
+            raise JobError(f"has shape {shape}; expected a number, {size} entries, or {size} rows", "diffusion")
+        if self.scheme == "log-euler" and self.initial.min() <= 0:
+            raise JobError("'log-euler' needs a `start` above 0", "scheme")
+        if self.scheme == "milstein" and self.motions > 1 and not self._decoupled():
+            raise JobError("'milstein' would need Levy areas for this diffusion; use 'euler'", "scheme")
+        _ = self.clock
+
+    @cached_property
+    def _drift(self) -> Coefficient:
+        return Coefficient.of(self.drift, np.asarray(self.start), self.constants, "drift")
+
+    @cached_property
+    def _diffusion(self) -> Coefficient:
+        return Coefficient.of(self.diffusion, np.asarray(self.start), self.constants, "diffusion")
+
+    def _decoupled(self) -> bool:
+        if len(self._diffusion.shape) == 2:
+            return False
+        size = len(self.initial)
+        base = self.initial[:, None] + 0.01 * (1 + np.abs(self.initial[:, None]))
+        with np.errstate(all="ignore"):
+            rises = self._loadings(base + 0.01 * np.eye(size), self.horizon / 2) - self._loadings(
+                base, self.horizon / 2
+            )
+        return not (np.abs(rises[:, 0] * (1 - np.eye(size))) > 0).any()
+
+    @property
+    def ends(self) -> Array:
+        return np.array([self.horizon])
+
+    @cached_property
+    def initial(self) -> Array:
+        return np.atleast_1d(np.asarray(self.start))
+
+    @property
+    def motions(self) -> int:
+        return self._diffusion.shape[1] if len(self._diffusion.shape) == 2 else len(self.initial)
+
+    @cached_property
+    def layout(self) -> Layout:
+        dates = None if self.steps is None else self.clock[1:]
+        return Layout(np.shape(self.start), start=np.asarray(self.start), horizon=self.horizon, dates=dates)
+
+    def _loadings(self, state: Array, t: float) -> Array:
+        """Return the diffusion as `(size, motions, n)`, or `(size, 1, n)` if it is diagonal."""
+        values = self._diffusion(state if np.ndim(self.start) else state[0], t)
+        return values if values.ndim == 3 else np.broadcast_to(values, state.shape)[:, None]
+
+    def step(self, state: Array, t: float, length: float, normals: Array) -> Array:
+        drift, loadings = self._drift(state if np.ndim(self.start) else state[0], t), self._loadings(state, t)
+        column = loadings[:, 0]
+        shocks = column * normals if loadings.shape[1] == 1 else np.einsum("imn,mn->in", loadings, normals)
+        change = drift * length + shocks * length**0.5
+        if self.scheme == "log-euler":
+            return state * np.exp((change - (loadings**2).sum(axis=1) / state * (length / 2)) / state)
+        if self.scheme == "milstein":
+            slopes = (self._loadings(state + _NUDGE * column, t)[:, 0] - column) / _NUDGE
+            change += slopes * (normals * normals - 1) * (length / 2)
+        return state + change

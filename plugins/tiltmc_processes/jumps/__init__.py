@@ -1,0 +1,1 @@
+"""Models driven by Poisson counts, and their noise."""

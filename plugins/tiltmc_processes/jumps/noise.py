@@ -1,0 +1,168 @@
+"""Normals, Poisson counts, and a mark for each jump.
+
+A mark is a standard normal, which the model turns into the jump's size. So one tilt of the marks serves
+every law of sizes, even those with no exponential moment.
+"""
+
+from functools import cached_property
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from tiltmc import Array, GaussianNoise, Points, Stream, Trait, Walk
+from tiltmc_processes.jumps.counts import nonzero_counts
+
+MOST_JUMPS = 1e9
+_MOST_LEADING_CELLS = 16
+
+
+@attrs.frozen(eq=False, slots=False)
+class Jumps:
+    """A block's draw. `normals` is `(n, dim)`. A cell is one source of jumps in one time step.
+
+    `active` holds the flat places in `(cells, n)` that have jumps. For each, `counts` is their number and
+    `centres` the mean of their marks. The marks lie around it with the deviations `spreads`.
+    """
+
+    normals: Array
+    cells: int
+    active: NDArray[np.intp]
+    counts: Array
+    centres: Array
+    spreads: Array
+    stream: Stream
+
+    @classmethod
+    def interleaved(cls, parts: list[tuple[NDArray[np.intp], "Jumps"]], stream: Stream) -> "Jumps":
+        """Join draws, each of which fills the given rows of a block."""
+        order = np.argsort(np.concatenate([rows for rows, _ in parts]))
+        active = np.concatenate([p.active_cells * len(order) + rows[p.active % len(rows)] for rows, p in parts])
+        normals, counts, centres, spreads = (
+            np.concatenate([getattr(part, name) for _, part in parts])
+            for name in ("normals", "counts", "centres", "spreads")
+        )
+        return cls(normals[order], parts[0][1].cells, active, counts, centres, spreads, stream)
+
+    def __len__(self) -> int:
+        return len(self.normals)
+
+    @cached_property
+    def active_cells(self) -> NDArray[np.intp]:
+        return self.active // len(self)
+
+    @cached_property
+    def owners(self) -> NDArray[np.intp]:
+        """For each jump, its place in `active`."""
+        return np.repeat(np.arange(len(self.active)), self.counts.astype(np.intp))
+
+    @cached_property
+    def marks(self) -> Array:
+        gaps = self.stream.child("marks").generator().standard_normal(len(self.owners))
+        gaps -= (self.summed(gaps) / self.counts)[self.owners]
+        return self.centres[self.owners] + self.spreads[self.owners] * gaps
+
+    @cached_property
+    def moments(self) -> Array:
+        """For each jump, the share of its time step that has passed."""
+        return self.stream.child("moments").generator().random(len(self.owners))
+
+    def summed(self, amounts: Array) -> Array:
+        """Sum one amount for each jump into one for each of `active`."""
+        return np.bincount(self.owners, amounts, len(self.active))
+
+    def table(self, amounts: Array) -> Array:
+        """Spread one amount for each of `active` into `(cells, n)`."""
+        table = np.zeros((self.cells, len(self)))
+        table.ravel()[self.active] = amounts
+        return table
+
+
+@attrs.frozen(eq=False, slots=False)
+class JumpNoise:
+    """`gaussian` noise, and independent Poisson counts with the `means`, `(steps, sources)`."""
+
+    gaussian: GaussianNoise
+    means: Array
+    marked: bool = True
+
+    offers: ClassVar = (Trait.JUMPS,)
+
+    @cached_property
+    def dim(self) -> int:
+        return self.gaussian.dim + self.means.size if self.gaussian.dim or self.means.any() else 0
+
+    @property
+    def width(self) -> int:
+        return self.dim + int(self.marked * self.means.sum())
+
+    def draw(self, points: Points, means: Array | None = None, centres: Any = 0.0, spreads: Any = 1.0) -> Jumps:
+        """Draw under the model's own law, or with other means of the counts and other laws of the marks."""
+        size, cells = self.gaussian.dim, self.means.size
+        # A few counts matter most, and take the sampler's best coordinates.
+        first = cells if cells <= _MOST_LEADING_CELLS else 0
+        uniforms = points.uniforms[:, :cells] if first else points.uniforms[:, size:]
+        if not self.dim:
+            uniforms = np.zeros((len(points), cells))
+        normals = points.normals(slice(first, first + size)) if size else np.empty((len(points), 0))
+        active, counts, rests = nonzero_counts(uniforms.T, self.means.ravel() if means is None else means)
+        own, spreads = active // len(points), np.broadcast_to(spreads, cells)[active // len(points)]
+        leads = Points(rests[:, None], points.stream).normals()[:, 0] if self.marked else 0 * rests
+        centres = np.broadcast_to(centres, cells)[own] + spreads * leads / np.sqrt(counts)
+        return Jumps(normals, cells, active, counts, centres, spreads, points.stream)
+
+
+@attrs.define(eq=False)
+class Arrivals:
+    """One source of marked jumps, drawn as a path needs them, at the rate `rate` with normal marks.
+
+    `sums` holds each path's time, count, sum of marks and sum of squared marks. `log_weights` are those
+    sums times `prices`.
+    """
+
+    points: Points
+    rate: float
+    centre: float = 0.0
+    spread: float = 1.0
+    prices: Array = attrs.field(factory=lambda: np.zeros(4))
+    sums: Array = attrs.field(init=False)
+    log_weights: Array = attrs.field(init=False)
+    _generator: np.random.Generator = attrs.field(init=False)
+
+    def __attrs_post_init__(self) -> None:
+        self.sums, self.log_weights = np.zeros((4, len(self))), np.zeros(len(self))
+        self._generator = self.points.stream.generator()
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def _add(self, walk: Walk, first: int, amounts: Array) -> None:
+        self.log_weights[walk.rows] += self.prices[first : first + len(amounts)] @ amounts
+        if self.points.pilot:
+            self.sums[first : first + len(amounts), walk.rows] += amounts
+
+    def waits(self, walk: Walk, most: Any) -> Array:
+        """Return the time to each path's next jump, or `most` if that is less."""
+        waits = np.minimum(self._generator.standard_exponential(len(walk)) / self.rate, most)
+        self._add(walk, 0, waits[None])
+        return waits
+
+    def marks(self, walk: Walk) -> Array:
+        marks = self.centre + self.spread * self._generator.standard_normal(len(walk))
+        self._add(walk, 1, np.stack([np.ones(len(walk)), marks, marks * marks]))
+        return marks
+
+
+@attrs.frozen
+class ArrivalNoise:
+    """Marked jumps at one `rate`, for a model that steps from jump to jump."""
+
+    rate: float
+
+    dim: ClassVar = 1
+    width: ClassVar = 16
+    offers: ClassVar = (Trait.JUMPS,)
+
+    def draw(self, points: Points) -> Arrivals:
+        return Arrivals(points, self.rate)

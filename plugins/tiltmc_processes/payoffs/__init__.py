@@ -1,0 +1,1 @@
+"""Payoffs written as expressions."""

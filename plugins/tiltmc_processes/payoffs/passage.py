@@ -1,0 +1,112 @@
+"""Payoffs that follow a path until a condition holds."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from tiltmc import Array, Constants, Formula, JobError, Layout, Notice, Paths, Trait, component, key
+from tiltmc_processes.formulas import Text, present, scalar
+from tiltmc_processes.payoffs.alternatives import alternatives
+from tiltmc_processes.payoffs.rule import DEAD_END, Rule
+
+
+@component
+class AbstractPassage:
+    stop: str | None = key("A condition on `x` and `t` that ends a path.", default=None)
+    constants: Constants | None = key("Named numbers, vectors and matrices.", default=None)
+    max_steps: int = key(
+        "With no horizon, the steps after which a path is cut short. That makes the result unreliable.",
+        default=100_000,
+        least=1,
+    )
+
+    def _constants(self, layout: Layout) -> Constants:
+        return {**layout.constants, **(self.constants or {})}
+
+    def _rule(self, model: Any, **texts: Text | None) -> Rule:
+        layout = model.layout
+        if layout.start is None and not hasattr(model, "advance"):
+            raise JobError("needs a model that moves in time; use `event` or `expression`")
+        formulas: dict[str, Any] = {
+            name: scalar(text, present(layout), self._constants(layout), name, condition=name != "rate")
+            for name, text in {"stop": self.stop, **texts}.items()
+            if text is not None
+        }
+        rule = Rule(**formulas, max_steps=self.max_steps if layout.horizon is None else None)
+        return model.guided(rule) if hasattr(model, "guided") else rule
+
+    def reads_dates(self, layout: Layout) -> bool:
+        return False
+
+    def values(self, paths: Paths) -> Array:
+        return paths.memory["value"]
+
+
+@component
+class Hit(AbstractPassage):
+    """The probability that `target` holds at some time, before `stop` does.
+
+    It looks at the start and after every step, jump or date, and `target` wins a tie.
+    """
+
+    target: str = key("A condition on `x` and `t`.", kw_only=False)
+
+    offers: ClassVar = (Trait.EVENT, Trait.ENDING)
+
+    def watcher(self, model: Any) -> Rule:
+        return self._rule(model, target=self.target)
+
+    def check(self, model: Any) -> Iterator[Notice]:
+        rule = self.watcher(model)
+        if rule.dead is not None and model.layout.horizon is None and rule.dead[model.starts].all():
+            yield DEAD_END
+
+    def constant(self, model: Any) -> float | None:
+        rule, layout = self.watcher(model), model.layout
+        if rule.dead is not None and rule.scores is not None and (rule.scores[model.starts] == -np.inf).all():
+            return 0.0
+        if layout.start is None:
+            return None
+        x = np.asarray(layout.start)[..., None]
+        start = {"t": 0.0, "x": x} | {name: x[part] for name, part in layout.names.items()}
+        for formula, value in ((rule.target, 1.0), (rule.stop, 0.0)):
+            if formula and (holds := formula(start.get, 1)[0]) != 0:
+                return value if holds == 1 else None
+        return None
+
+    def scored(self, paths: Paths) -> tuple[Array, Array]:
+        return paths.memory["value"], paths.memory["best"]
+
+    def branches(self, model: Any) -> list["Hit"]:
+        variables, constants = present(model.layout), self._constants(model.layout)
+        ways = alternatives(self.target, lambda text: Formula(text, variables, constants).shape)
+        stop = f"({self.target}\n) or ({self.stop or 0}\n)"
+        return [attrs.evolve(self, target=way, stop=stop) for way in ways] if len(ways) > 1 else [self]
+
+
+@component
+class Accumulate(AbstractPassage):
+    """The mean of `rate`, summed over a chain's steps or integrated over time, until `stop` or the horizon.
+
+    With a rate of 1 it is the mean time to reach `stop`.
+    """
+
+    rate: Text = key("An expression of `x` and `t`, taken at the start of each step.", default=1.0, kw_only=False)
+
+    @property
+    def offers(self) -> tuple[Trait, ...]:
+        return (Trait.ENDING,) if self.stop else ()
+
+    def watcher(self, model: Any) -> Rule:
+        return self._rule(model, rate=self.rate)
+
+    def check(self, model: Any) -> None:
+        rule = self.watcher(model)
+        for name, formula in (("rate", rule.rate), ("stop", rule.stop)):
+            if formula and (moving := formula.variables & set(getattr(model, "moving_between_jumps", ()))):
+                raise JobError(f"cannot use `{min(moving)}`, which changes between this model's jumps", name)
+
+    def constant(self, model: Any) -> float | None:
+        return 0.0 if self.stop and Hit(self.stop, constants=self.constants).constant(model) == 1 else None
