@@ -20,8 +20,8 @@ from tiltmc._walk import Replay, follow
 class Terms:
     """The samples of one block. Each adds `value * exp(log_weight)` to the mean.
 
-    `values` is `(n,)`, or `(k, n)` for several means at once. `evaluations` is given where it is not one for each sample. `states` are the final
-    ones, for a user who wants to see the samples.
+    `values` is `(n,)`, or `(k, n)` for several means at once. `evaluations` is given
+    where it is not one for each sample. `states` are the final ones, for a user who wants to see the samples.
     """
 
     values: Array

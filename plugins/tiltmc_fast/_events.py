@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tiltmc import Array, Assembly
-from tiltmc_fast._compile import inlined, kernel
+from tiltmc_fast._compile import bare_kernel, inlined
 from tiltmc_fast._interpreter import encoded, interpret
 
 _EVENTS_BETWEEN_PAUSES = 2**21
@@ -51,17 +51,16 @@ def _cell(axes: Array, registers: Array, score: float, horizon: float) -> int:
     return cell
 
 
-@kernel
+@bare_kernel
 def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any, ledger: Any) -> tuple[int, int, int]:
     """Follow paths from row `first` until it is time for a pause. Return the next row, the entries and flags."""
-    code, registers = program
+    code, registers, running = program
     rate_places, changes, pointers, successors, listed_rates, horizon, clock, key = chain
     target, margin, stop, reward, scores, dead, level, max_steps = rule
     logs, factors, groups, axes, stride = tilt
     states, values, bests, log_weights = out
     sums, touched, rows, columns, amounts = ledger
     listed, record, size = len(pointers) > 0, len(sums) > 0, len(states)
-    running = np.empty(len(rate_places))
     events = entries = flags = 0
     for row in range(first, len(values)):
         if events > _EVENTS_BETWEEN_PAUSES or entries + len(sums) > len(rows):
@@ -199,7 +198,7 @@ def chain_events(
     while row < starts.shape[1]:
         room = (len(sums) + _ENTRIES) * record
         ledger = sums, np.empty(len(sums) + 1, np.int64), *np.empty((2, room), np.int32), np.empty(room)
-        program = code, np.array(assembly.registers)
+        program = code, np.array(assembly.registers), np.empty(len(rates))
         row, used, more = _paths(row, program, chain, (*limits, rule.max_steps or -1), table, out, ledger)
         if (flags := flags | more) & _FAULT:
             return None

@@ -49,7 +49,7 @@ class Cells:
 
 
 class Ledger:
-    """Sums by path and parameter, for a draw under `table`: the events, and then the exposures. Repeats are merged as it fills."""
+    """Sums by path and parameter, for a draw under `table`: the events, and then the exposures."""
 
     def __init__(self, paths: int, table: Array) -> None:
         self.table, self._shape = table, (paths, 2 * len(table))
@@ -63,6 +63,13 @@ class Ledger:
         self._waiting += len(self._entries[-1][0])
         if self._waiting >= _ENTRIES_BETWEEN_MERGES:
             self.total()
+
+    def add_sums(self, rows: NDArray[np.intp], columns: Any, amounts: Array) -> None:
+        """Add entries that come row by row and hold no repeats, which saves sorting them."""
+        from scipy.sparse import csr_array
+
+        sums = csr_array((amounts, columns, np.searchsorted(rows, np.arange(self._shape[0] + 1))), self._shape)
+        self._total = sums if self._total is None else self._total + sums
 
     def total(self) -> Any:
         """Return the sums so far, as a sparse array."""

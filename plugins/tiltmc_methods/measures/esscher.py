@@ -29,10 +29,10 @@ _LARGEST = 1000.0
 _MOST_DENSE = 1024
 
 
-def _groupings(steps: int, each: int) -> list[Any]:
+def _tiers(steps: int, each: int) -> list[list[Any]]:
     step, column = np.divmod(np.arange(steps * each), each)
-    times = [step * count // steps for count in (1, 2, 4) if count < steps] + [step]
-    return sorted((crossed(time, part) for time in times for part in (0 * column, column)), key=np.max)
+    times = [step * count // steps for count in (2, 4) if count < steps] + [step]
+    return [[0 * column, column], [*times, *(crossed(time, column) for time in times)]]
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -161,14 +161,14 @@ class Transforms:
         normals, counts, sums, squares = self._split(self.basis @ (mean[:-1] / sizes))
         tuned = [part.any() for part in self._split(self.basis.sum(axis=1))]
         steps = len(self.noise.means) if isinstance(self.noise, JumpNoise) else 1
-        groupings, ones = _groupings(steps, len(counts) // steps), np.ones(len(normals))
+        tiers, ones = _tiers(steps, len(counts) // steps), np.ones(len(normals))
         if tuned[0]:
-            normals = pooled(normals, ones, scale * ones, _groupings(steps, len(ones) // steps), counted=False)
+            normals = pooled(normals, ones, scale * ones, _tiers(steps, len(ones) // steps), counted=False)
         logs = (
-            pooled(counts, time * self._means, noise * self._means, groupings, counted=True) if tuned[1] else 0 * counts
+            pooled(counts, time * self._means, noise * self._means, tiers, counted=True) if tuned[1] else 0 * counts
         )
         counts = counts if tuned[1] else time * self._means
-        centres, b = pooled(sums, counts, scale * counts, groupings, counted=False), 0 * counts
+        centres, b = pooled(sums, counts, scale * counts, tiers, counted=False), 0 * counts
         if tuned[3]:
             gaps = squares - 2 * centres * sums + centres**2 * counts
             gaps, counts = (np.tile(part.reshape(steps, -1).sum(axis=0), steps) for part in (gaps, counts))

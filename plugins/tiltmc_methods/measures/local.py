@@ -10,7 +10,6 @@ Optimizers see a short theta, which scales parts of a table that was placed from
 
 from collections.abc import Callable
 from functools import cached_property
-from itertools import combinations
 from typing import Any
 
 import attrs
@@ -61,18 +60,26 @@ class Local:
         return axes, [kind[column] for kind in self.kinds]
 
     @cached_property
-    def groupings(self) -> list[Any]:
+    def tiers(self) -> list[list[Any]]:
+        """Groupings by the move alone; by one more feature; by several; and only then by the time with others."""
         (band, time, *states), kinds = self._features
         states = [state for state in states if state.any()]
-        ladders = [[_coarse(axis, most) for most in (4, 16) if axis.max() >= most] + [axis] for axis in (band, time)]
-        ladders.append([crossed(*(_coarse(s, most) for s in states)) for most in (2, 4, 64)] if states else [0 * band])
-        ladders = [ladder for ladder in ladders if ladder[-1].any()]
-        places = [0 * band, *states, *(rung for ladder in ladders for rung in ladder)]
-        for a, b in combinations(ladders, 2):
-            places += [crossed(a[i], b[j]) for i, j in ((0, 0), (-1, 0), (0, -1), (-1, -1))]
-        places += [crossed(*(ladder[0] for ladder in ladders))] if len(ladders) > 2 else []
-        found = {(groups := crossed(place, kind)).tobytes(): groups for kind in kinds for place in places}
-        return sorted(found.values(), key=np.max)
+        bands, times = ([_coarse(axis, most) for most in (4, 16, 64)] for axis in (band, time))
+        patterns = [crossed(0 * band, *(_coarse(state, most) for state in states)) for most in (2, 4, 64)]
+        ends = (0, 0), (-1, 0), (0, -1), (-1, -1)
+        places = (
+            (kinds[:1], [0 * band]),
+            (kinds[:3], [*bands, *states, *times]),
+            (kinds, [*patterns, *(crossed(bands[i], patterns[j]) for i, j in ends)]),
+            (kinds, [crossed(own[i], times[j]) for own in (bands, patterns) for i, j in ends]),
+        )
+        found = {
+            (groups := crossed(place, kind)).tobytes(): (tier, groups)
+            for tier, (ways, some) in reversed(list(enumerate(places)))
+            for place in {place.tobytes(): place for place in some}.values()
+            for kind in ways
+        }
+        return [sorted((g for at, g in found.values() if at == tier), key=np.max) for tier in range(len(places))]
 
     @cached_property
     def parts(self) -> Any:
@@ -104,17 +111,24 @@ class Local:
     def fit(self, theta: Array, statistics: Any, weights: Array, shrink: bool) -> Array:
         events, exposures = (weights @ statistics)[:-1].reshape(2, -1)
         squared = (weights**2 @ statistics)[len(theta) : -1]
-        return np.clip(pooled(events, exposures, squared, self.groupings, counted=self.counted), *self.bounds)
+        return np.clip(pooled(events, exposures, squared, self.tiers, counted=self.counted), *self.bounds)
+
+    def delayed(self, theta: Array) -> list[Array]:
+        """Return tilts that start later, and so reach the paths that pay late."""
+        time = self._features[0][1]
+        return [theta * (time < share * (time.max() + 1)) for share in (0.8, 0.6, 0.4)] if time.any() else []
 
     def explored(self, theta: Array, statistics: Any, share: float) -> Array:
         """Raise the rare moves, so that about `share` of the paths that reach a band of the score try one there."""
+        from scipy.sparse import csr_array
+
         if not self.counted:
             return theta
         (band, *_), kinds = self._features
-        groups, exposures = crossed(band, kinds[-1]), statistics[:, len(theta) : -1].tocoo()
-        expected = np.bincount(groups[exposures.col], exposures.data * np.exp(theta)[exposures.col], groups.max() + 1)
-        visits = np.unique(groups[exposures.col].astype(np.int64) * statistics.shape[0] + exposures.row)
-        visitors = np.bincount(visits // statistics.shape[0], minlength=len(expected))
+        groups = crossed(band, kinds[-1])
+        places = np.arange(len(theta)) + len(theta), groups
+        firings = statistics @ csr_array((np.exp(theta), places), (statistics.shape[1], groups.max() + 1))
+        expected, visitors = firings.sum(axis=0), np.bincount(firings.indices, minlength=firings.shape[1])
         wanted = share / min(kinds[-1].max() + 1, 8) * visitors
         return np.minimum(theta + np.log(np.maximum(wanted / np.maximum(expected, 1e-300), 1))[groups], _LARGEST)
 

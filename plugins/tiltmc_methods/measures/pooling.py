@@ -2,7 +2,8 @@
 
 Each parameter has a weighted count of events and an exposure. A grouping gives one correction to all the
 parameters of a group. Starting from no tilt, the grouping that explains most is applied, shrunk by empirical
-Bayes, until none explains more than noise. So a parameter that no path touched follows its neighbours.
+Bayes, until none explains more than noise. Finer groupings come in tier by tier, so that a parameter which no
+paying path touched follows its neighbours. Left at 0, it would never be learned, and its paths never seen.
 """
 
 from collections.abc import Sequence
@@ -12,14 +13,16 @@ import numpy as np
 
 from tiltmc import Array
 
-_MOST_ROUNDS = 24
+_MOST_ROUNDS = 10
+_NEARLY = 0.8
 _STANDS_OUT = 12.0
 _LEAST_GAIN = 4.0
 _FEWEST_GROUPS = 6
 
 
-def _correction(residuals: Array, expected: Array, noise: Array, counted: bool) -> tuple[Array, float]:
+def _correction(sums: Sequence[Any], counted: bool) -> tuple[Array, float]:
     """Return each group's shrunk relative residual, and the estimated fall of the squared error in sigmas."""
+    residuals, expected, noise = sums
     seen = expected > 0
     expected, noise = np.where(seen, expected, 1), np.where(seen, np.maximum(noise, 1e-300), 1)
     worth = expected * expected / noise
@@ -39,26 +42,27 @@ def _correction(residuals: Array, expected: Array, noise: Array, counted: bool) 
     return kept * changes, float(((2 * kept - kept * kept) * (squares - 1) - kept * kept).sum())
 
 
-def pooled(events: Array, exposures: Array, squared: Array, groupings: Sequence[Any], *, counted: bool) -> Array:
+def pooled(events: Array, exposures: Array, squared: Array, tiers: Sequence[Sequence[Any]], *, counted: bool) -> Array:
     """Return the parameters: log multipliers of rates if events are `counted`, and otherwise shifts.
 
     `events` and `exposures` are sums over paths with their weights, and `squared` the exposures with squared
-    weights. Each grouping holds a group number for each parameter.
+    weights. Each tier holds groupings, from coarse to fine, as a group number for each parameter.
     """
     theta, used = np.zeros(len(events)), np.flatnonzero(exposures > 0)
     events, exposures, squared = events[used], exposures[used], squared[used]
-    local = [(groups[used], int(groups.max()) + 1) for groups in groupings]
-    for _ in range(_MOST_ROUNDS):
-        factors = np.exp(theta[used]) if counted else np.ones(len(used))
-        residuals = events - exposures * (factors if counted else theta[used])
-        columns = residuals, exposures * factors, squared * factors
-        options = [_correction(*(np.bincount(g, c, size) for c in columns), counted) for g, size in local]  # type: ignore[call-arg, arg-type]
-        # A coarse grouping comes first, and wins unless a finer one is clearly better.
-        gains = np.array([gain for _, gain in options])
-        best = int(np.argmax(gains >= 0.8 * gains.max()))
-        if not gains.max() > _LEAST_GAIN:
-            break
-        theta += (np.log1p(options[best][0]) if counted else options[best][0])[groupings[best]]
+    groupings: list[tuple[Any, Any, int]] = []
+    for tier in tiers:
+        groupings += [(groups, groups[used], int(groups.max()) + 1) for groups in tier]
+        for _ in range(_MOST_ROUNDS if tier else 0):
+            factors = np.exp(theta[used]) if counted else np.ones(len(used))
+            residuals = events - exposures * (factors if counted else theta[used])
+            columns = np.stack([residuals, exposures * factors, squared * factors])
+            options = [_correction([np.bincount(own, c, size) for c in columns], counted) for _, own, size in groupings]
+            gains = np.array([gain for _, gain in options])
+            if not gains.max() > _LEAST_GAIN:
+                break
+            best = int(np.argmax(gains >= _NEARLY * gains.max()))
+            theta += (np.log1p(options[best][0]) if counted else options[best][0])[groupings[best][0]]
     return theta
 
 

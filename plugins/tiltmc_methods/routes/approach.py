@@ -5,8 +5,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import CUT_SHORT, Array, Batch, BudgetSpent, Layout, Oracle, Paths, Problem, Run
-from tiltmc_methods.weights import effective_size, log_terms, normalised, tempered
+from tiltmc import CUT_SHORT, Array, Batch, BudgetSpent, Layout, Oracle, Paths, Problem, Run, Trait
+from tiltmc_methods.weights import effective_size, log_sum, log_terms, normalised, tempered
 
 _FIRST_MAX_STEPS = 1000
 _LOOK = 1024
@@ -61,6 +61,24 @@ def _stacked(parts: list[Any]) -> Any:
     return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else vstack(parts, format="csr")
 
 
+@attrs.frozen(eq=False)
+class _Round:
+    """A batch's paying paths, with weights flat enough to fit on, and their effective number."""
+
+    statistics: Any
+    weights: Array
+    worth: float
+    log_value: float
+
+    @classmethod
+    def of(cls, batch: Batch) -> "_Round | None":
+        if not batch.hits:
+            return None
+        terms = log_terms(paying := batch.paying())
+        weights, worth = tempered(terms, min(len(terms) / 8, 25)), effective_size(normalised(terms))
+        return cls(paying.statistics, weights, worth, log_sum(terms) - np.log(len(batch)))
+
+
 @attrs.define(eq=False)
 class _Approach:
     run: Run
@@ -103,27 +121,36 @@ class _Approach:
         settings = self.run.settings
         return settings.samples or spread * (2 * value / max(settings.tolerance(value), 1e-300)) ** 2
 
+    def _late(self, main: _Round) -> list[_Round]:
+        """A tilt that is too strong ends its paths early, and its own samples never show that."""
+        if not hasattr(self.family, "delayed") or Trait.ENDING not in self.run.problem.traits:
+            return []
+        rounds = [_Round.of(self._draw(theta, _LOOK // 2, 16)) for theta in self.family.delayed(self.theta)]
+        return [
+            attrs.evolve(late, worth=min(late.worth, main.worth * np.exp(min(late.log_value - main.log_value, 0))))
+            for late in rounds
+            if late
+        ]
+
     def refine(self, batch: Batch) -> None:
-        """Fit on all rounds so far, each weighted by its worth, while more rounds would pay for themselves."""
-        statistics, weights, size, best, idle = [], list[Array](), _FIRST_ROUND, np.inf, 0
-        for round_ in range(_MOST_ROUNDS):
-            paying = batch.paying()
-            if len(paying):
-                terms = log_terms(paying)
-                worth, flat = effective_size(normalised(terms)), tempered(terms, min(len(terms) / 8, 25))
-                statistics, weights = [*statistics[-2:], paying.statistics], [*weights[-2:], worth * flat]
-                joined = np.concatenate(weights)
-                fitted = self.family.fit(self.theta, _stacked(statistics), joined / joined.sum(), True)
-                self.theta = self._explored(fitted, batch, _DEFENSIVE)
-                spread, value = len(batch) / worth, float(np.exp(terms).sum() / len(batch))
+        """Fit on the latest rounds, each weighted by its worth, while more rounds would pay for themselves."""
+        rounds, late, size, best, idle = list[_Round](), list[_Round](), _FIRST_ROUND, np.inf, 0
+        for number in range(_MOST_ROUNDS):
+            if latest := _Round.of(batch):
+                rounds = [*rounds[-2:], latest]
+                late = self._late(latest) if number in (1, 2) else late
+                weights = np.concatenate([part.worth * part.weights for part in rounds + late])
+                statistics = _stacked([part.statistics for part in rounds + late])
+                fitted = self.family.fit(self.theta, statistics, weights / weights.sum(), True)
+                self.theta, spread = self._explored(fitted, batch, _DEFENSIVE), len(batch) / latest.worth
                 best, idle = min(best, spread), 0 if spread < 0.85 * best else idle + 1
                 cut = CUT_SHORT in batch.notices and self.max_steps < 64 * _FIRST_MAX_STEPS
                 self.max_steps *= 4 if cut else 1
-                done = idle >= 2 or spread < 1.2 or self._samples_needed(spread - 1, value) < 4 * size
-                if worth >= _SETTLED and round_ >= 2 and done and not cut:
+                needed = self._samples_needed(spread - 1, float(np.exp(latest.log_value)))
+                if latest.worth >= _SETTLED and number >= 3 and (idle >= 2 or needed < 4 * size) and not cut:
                     return
             batch = self._draw(self.theta, size, 4)
-            size = min(size * 3 // 2, _LARGEST_ROUND)
+            size = min(size * (3 if number else 2) // 2, _LARGEST_ROUND)
 
 
 def approach(run: Run, family: Any) -> Array:

@@ -147,8 +147,10 @@ def estimate(run: Run) -> Estimate | None:
     method = method_of(run, measure=names, **({} if "sampler" in run.pipeline.named else {"sampler": "pseudo"}))
     words = "no tilt: plain paths pay often enough" if names == "none" else f"`{names}`, by cross-entropy up the score"
     run.diagnostics |= {"method": method, "choice": words}
+    # Under a good tilt the error rests on a few large weights, which a short run may not meet.
+    first = _TRIAL if names == "none" else 4 * _TRIAL
     if len(laws) == 1:
-        found = sample_until_done(run, Series(run, laws[0], sampler))
+        found = sample_until_done(run, Series(run, laws[0], sampler), first)
         return attrs.evolve(found, parameter=laws[0].theta if len(laws[0].theta) else None)
     run.measure, sizes = None, np.array([choice["size"] for choice in choices])
     shares = sizes / sizes.sum() + _LEAST_SHARE
@@ -157,9 +159,9 @@ def estimate(run: Run) -> Estimate | None:
         "branches": [{name: choice[name] for name in ("value", "stderr", "passed")} for choice in choices],
     }
     if not sizes.all():
-        message = f"No path met way {sizes.argmin() + 1} of the {len(laws)} in the condition, so it is taken to be impossible."
+        message = f"No path met way {sizes.argmin() + 1} of the condition's {len(laws)}, so it counts as impossible."
         run.notices.append(Notice("branch-not-reached", f"{message} If it is not, estimate it as a job of its own."))
-    return sample_until_done(run, Series(run, Branches(laws, shares / shares.sum()), sampler))
+    return sample_until_done(run, Series(run, Branches(laws, shares / shares.sum()), sampler), first)
 
 
 def checked(run: Run, found: Estimate) -> Estimate:

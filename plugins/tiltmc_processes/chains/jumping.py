@@ -92,9 +92,8 @@ class AbstractChain(ABC):
             return None
         self.begin(noise)
         noise.log_weights += outcome.log_weights
-        for rows, columns, amounts in outcome.entries:
-            assert noise.ledger
-            noise.ledger.add(rows, columns, amounts)
+        if noise.ledger and outcome.entries:
+            noise.ledger.add_sums(*map(np.concatenate, zip(*outcome.entries, strict=True)))
         if outcome.cut_short or (outcome.abandoned and rule.rate):
             note(CUT_SHORT)
         elif outcome.abandoned:

@@ -54,7 +54,7 @@ class Sde(AbstractDiffusion):
 
     start: NumberOrVector = key("The state at time 0. If it is a number, so is `x`.")
     drift: Texts | Function = key(
-        "An expression of `x` and `t`, or a list of them. From Python, also a function `f(x, t)` of a row for each path."
+        "An expression of `x` and `t`, or a list of them. From Python, also a function `f(x, t)` of rows of states."
     )
     diffusion: Texts | Sequence[Sequence[Text]] | Function = key(
         "Likewise: a number or a vector, for one Brownian motion in each coordinate; or a matrix, with a row for "
