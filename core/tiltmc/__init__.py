@@ -12,7 +12,7 @@ from tiltmc._functions import Event
 from tiltmc._noise import MAX_DIM, GaussianNoise, Noise
 from tiltmc._oracle import Batch, Oracle, Step, Tuning
 from tiltmc._paths import Layout, Paths
-from tiltmc._problem import Integrand, Problem, Terms, Tilted
+from tiltmc._problem import Integrand, Problem, Size, Terms, Tilted
 from tiltmc._protocols import (
     ChangeOfMeasure,
     Estimator,
@@ -110,6 +110,7 @@ __all__ = [  # noqa: RUF022
     "Run",
     "Problem",
     "Integrand",
+    "Size",
     "Terms",
     "Tally",
     "Series",

@@ -14,8 +14,8 @@ MAX_DIM = 1_000_000
 class Noise(Protocol):
     """The law of a model's random input. Its `offers` tell which measures can change it.
 
-    It may also have `width` and `work`: about how many numbers one sample holds at once, and goes through in
-    all. They set the size of a block and the choice of kernels, and are `dim` if absent.
+    It may also have `width` and `work`, about how many numbers one sample holds at once and goes through in
+    all, and `rows`, the fewest samples that make a block efficient. They size blocks and choose the kernels.
     """
 
     @property

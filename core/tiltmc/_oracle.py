@@ -12,7 +12,7 @@ from tiltmc._block import noted
 from tiltmc._errors import BudgetSpent
 from tiltmc._estimate import Notice
 from tiltmc._job import make_component
-from tiltmc._problem import Problem, Tilted, checked_weights
+from tiltmc._problem import Problem, Size, Tilted, checked_weights
 from tiltmc._protocols import Family, Optimizer, Sampler, TunableFamily
 from tiltmc._random import Points, Stream
 from tiltmc._run import Run
@@ -144,12 +144,14 @@ class Oracle:
         if (primed := self.primed) and len(primed) == size and np.array_equal(primed.theta, theta):
             self.primed = None
             return primed
-        self._admit(size)
+        self._admit(size * self._problem.cost)
         self.last_stream = self._run.stream()
         tilted = self._problem.tilted(self._family, theta)
         parts = []
-        for part in self._run.blocks(partial(_pilot_block, tilted), tilted, _independent(), self.last_stream, 0, size):
-            self._run.evaluations += len(part[0])
+        for part in self._run.blocks(
+            partial(_pilot_block, tilted), tilted.size, _independent(), self.last_stream, 0, size
+        ):
+            self._run.evaluations += len(part[0]) * self._problem.cost
             parts.append(part)
             self._admit(0)
         *columns, notices = zip(*parts, strict=True)
@@ -162,10 +164,10 @@ class Oracle:
         Unless `strict`, a value may be NaN or infinite, which suits a search far from the likely points.
         """
         self._admit(len(normals))
-        rows = min(max(_CHUNK_NUMBERS // normals.shape[1], 64), self._run.longest_block(0))
+        rows = min(max(_CHUNK_NUMBERS // normals.shape[1], 64), self._run.longest_block(0, Size(1)))
         chunks = [normals[at : at + rows] for at in range(0, len(normals), rows)]
         parts = list(self._run.map(partial(self._problem.evaluate, scored=True, strict=strict), chunks))
-        self._run.evaluations += len(normals)
+        self._run.evaluations += len(normals) * self._problem.cost
         values, scores = map(_joined, zip(*parts, strict=True))
         return values, scores
 

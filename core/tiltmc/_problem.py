@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import attrs
 import numpy as np
@@ -30,12 +30,20 @@ class Terms:
     states: Array | None = None
 
 
+class Size(NamedTuple):
+    """The uniforms that one sample takes from the sampler, and, as in `Noise`, what else sizes a block."""
+
+    dim: int
+    width: int = 0
+    work: int = 0
+    rows: int = 0
+
+
 class Integrand(Protocol):
-    """A pure function from a block's points to its terms. Like a `Noise`, it may have `width` and `work`."""
+    """A pure function from a block's points to its terms."""
 
     @property
-    def dim(self) -> int:
-        """The uniforms that one sample takes from the sampler."""
+    def size(self) -> Size: ...
 
     def __call__(self, points: Points) -> Terms: ...
 
@@ -73,6 +81,11 @@ class Problem:
     @cached_property
     def traits(self) -> frozenset[str]:
         return offers(self.model) | offers(self.payoff)
+
+    @property
+    def cost(self) -> int:
+        """The evaluations of the user's payoff in one sample: 1, unless the model gives its `evaluations`."""
+        return getattr(self.model, "evaluations", 1)
 
     @cached_property
     def watcher(self) -> Watcher | None:
@@ -123,21 +136,16 @@ class Tilted:
     theta: Array
 
     @property
-    def dim(self) -> int:
-        return int(self.family.dim)
-
-    @property
-    def width(self) -> int:
-        return max(self.dim, getattr(self.problem.model.noise, "width", 0))
-
-    @property
-    def work(self) -> int:
-        return max(self.dim, getattr(self.problem.model.noise, "work", 0))
+    def size(self) -> Size:
+        dim, noise = int(self.family.dim), self.problem.model.noise
+        width, work = (max(dim, getattr(noise, name, 0)) for name in ("width", "work"))
+        return Size(dim, width, work, getattr(noise, "rows", 0))
 
     def __call__(self, points: Points) -> Terms:
         noise, log_weights = self.family.draw(self.theta, points)
         paths = self.problem.paths(noise)
-        return Terms(self.problem.valued(paths)[0], checked_weights(log_weights, len(points)), states=paths.x)
+        values, log_weights = self.problem.valued(paths)[0], checked_weights(log_weights, len(points))
+        return Terms(values, log_weights, self.problem.cost * len(points), paths.x)
 
 
 def checked_weights(log_weights: Array | None, count: int) -> Array | None:

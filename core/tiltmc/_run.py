@@ -14,7 +14,7 @@ from tiltmc._errors import RunError
 from tiltmc._estimate import Estimate, Notice
 from tiltmc._job import Settings, make_component
 from tiltmc._journal import Journal, as_stored
-from tiltmc._problem import Problem
+from tiltmc._problem import Problem, Size
 from tiltmc._protocols import Mapper, Sampler
 from tiltmc._random import Points, Stream
 from tiltmc._reading import read
@@ -179,6 +179,18 @@ class Run:
         """Return what a tally shows: the value, its interval, and any reason to doubt it."""
         return read(tally, self.settings, self.problem.traits)
 
+    def short(self, estimate: Estimate) -> Estimate:
+        """Return the estimate with a notice that a budget ran out, and of how far it got."""
+        settings, budget = self.settings, "max_seconds" if self.out_of_time else "max_evaluations"
+        if settings.samples:
+            short = f"after {estimate.samples:,} of {settings.samples:,} samples"
+        else:
+            short = (
+                f"at a half-width of {estimate.half_width:.3g}, with {settings.tolerance(estimate.value):.3g} asked for"
+            )
+        message = f"`{budget}` ran out {short if estimate.samples else 'at once'}. Raise it, or ask for less."
+        return estimate.noting(Notice("budget", message))
+
     def report(self, estimate: Estimate | None = None) -> None:
         """Show progress, if the user asked for it."""
         if self._watch:
@@ -198,16 +210,17 @@ class Run:
             yield result
             self.report()
 
-    def longest_block(self, at: int, width: int = 1) -> int:
-        """Return the most rows for a block that starts at row `at`, if a sample holds `width` numbers."""
-        rows = min(max(_BLOCK_NUMBERS // width, _FEWEST_ROWS), _MOST_ROWS, _MOST_NUMBERS // width)
+    def longest_block(self, at: int, size: Size) -> int:
+        """Return the most rows for a block that starts at row `at`."""
+        width = max(size.dim, size.width, 1)
+        rows = min(max(_BLOCK_NUMBERS // width, _FEWEST_ROWS, size.rows), _MOST_ROWS, _MOST_NUMBERS // width)
         # The user's own code may be slow, and then even a few samples should be shared among the workers.
         return min(rows, max(at // 8, _FEWEST_OPAQUE_ROWS)) if Trait.OPAQUE in self.problem.traits else rows
 
     def blocks(
         self,
         task: Callable[[Points], T],
-        shape: Any,
+        size: Size,
         sampler: Sampler,
         stream: Stream,
         start: int,
@@ -215,11 +228,8 @@ class Run:
         *,
         expected: bool = False,
     ) -> Iterator[T]:
-        """Apply `task` to the points of rows `start` to `stop`, block by block. It counts no evaluations.
-
-        `shape` has the `dim` of an `Integrand`, and perhaps its `width` and `work`.
-        """
-        self.expect(0 if expected else (stop - start) * getattr(shape, "work", shape.dim))
-        longest = partial(self.longest_block, width=max(getattr(shape, "width", shape.dim), 1))
-        on_block = partial(_on_block, task, sampler, stream, shape.dim)
+        """Apply `task` to the points of rows `start` to `stop`, block by block. It counts no evaluations."""
+        self.expect(0 if expected else (stop - start) * max(size.dim, size.work))
+        longest = partial(self.longest_block, size=size)
+        on_block = partial(_on_block, task, sampler, stream, size.dim)
         return self.map(on_block, _spans(start, stop, sampler.replicates.size, longest))

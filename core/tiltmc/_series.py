@@ -62,9 +62,9 @@ class AbstractSeries(ABC):
 
     def extend(self, samples: int) -> None:
         """Sample on until there are `samples` in all, or a budget runs out."""
-        run, name = self.run, self.stream.name
+        run, name, size = self.run, self.stream.name, self.integrand.size
         # The choice of kernels must not depend on where a run was resumed.
-        run.expect((samples - self.samples) * getattr(self.integrand, "work", self.integrand.dim))
+        run.expect((samples - self.samples) * max(size.dim, size.work))
         if mark := run.recall(name, self.samples, samples):
             run.evaluations += mark["evaluations"] - self._evaluations
             self.summary, self.samples = self.restored(mark["summary"]), mark["samples"]
@@ -73,7 +73,7 @@ class AbstractSeries(ABC):
         task = partial(_with_notices, self.task())
         try:
             for summary, cost, count, notices in run.blocks(
-                task, self.integrand, self.sampler, self.stream, self.samples, stop, expected=True
+                task, size, self.sampler, self.stream, self.samples, stop, expected=True
             ):
                 summary = self.merged(self.summary, summary) if self.samples else summary
                 self.summary, self.samples = summary, self.samples + count

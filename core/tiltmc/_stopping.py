@@ -69,17 +69,6 @@ def _hopeless(estimate: Estimate, settings: Settings) -> Estimate | None:
     return None
 
 
-def _out_of_budget(estimate: Estimate, run: Run) -> Estimate:
-    settings = run.settings
-    budget = "max_seconds" if run.out_of_time else "max_evaluations"
-    if settings.samples:
-        short = f"after {estimate.samples:,} of {settings.samples:,} samples"
-    else:
-        short = f"at a half-width of {estimate.half_width:.3g}, with {settings.tolerance(estimate.value):.3g} asked for"
-    message = f"`{budget}` ran out {short if estimate.samples else 'at once'}. Raise it, or ask for less."
-    return estimate.noting(Notice("budget", message))
-
-
 def _compared(estimate: Estimate, earlier: list[Estimate]) -> Estimate:
     """Compare the estimate with that from the first half of its samples, or fewer."""
     stage = next((e for e in reversed(earlier) if 0 < 2 * e.samples <= estimate.samples and not e.doubts), None)
@@ -129,4 +118,4 @@ def sample_until_done(run: Run, accumulator: Accumulator, first: int = _FIRST_LO
                 break
     except KeyboardInterrupt:
         return _ended(accumulator.read(), "interrupted")
-    return _out_of_budget(estimate, run)
+    return run.short(estimate)

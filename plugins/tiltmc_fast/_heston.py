@@ -10,7 +10,7 @@ from tiltmc_fast._normals import logarithm
 
 
 @kernel
-def _asset(variances: Array, first: Array, second: Array, terms: Array, later: Array, logs: Array) -> None:
+def _asset(variances: Array, first: Array, terms: Array, later: Array, logs: Array, rests: Array) -> None:
     mean_0, mean_1, spread_0, spread_1, total_0, total_1, xi, rho, link, slope, growth = terms
     exposure = rho * link - rho * rho * slope / 2
     surprises, ratios = np.empty(len(first)), np.empty(len(first))
@@ -38,11 +38,16 @@ def _asset(variances: Array, first: Array, second: Array, terms: Array, later: A
         total, spread = total_0 + total_1 * variances[i], spread_0 + spread_1 * variances[i]
         rest = (1 - rho * rho) * max(total + slope * surprises[i], 0.0)
         rest += rho * rho * max(total - link * link * spread, 0.0)
-        logs[i] = growth + exposure * surprises[i] - logs[i] + math.sqrt(rest) * second[i] - rest / 2
+        logs[i], rests[i] = growth + exposure * surprises[i] - logs[i] - rest / 2, rest
 
 
-def quadratic_exponential(variances: Array, first: Array, second: Array, terms: Array) -> tuple[Array, Array]:
-    later, logs = np.empty((2, *first.shape))
-    for rows in zip(*map(np.ascontiguousarray, (variances, first, second, terms)), later, logs, strict=True):
-        _asset(*rows)
-    return later, logs
+@kernel
+def _assets(variances: Array, first: Array, terms: Array, out: Array) -> None:
+    for asset in range(len(first)):
+        _asset(variances[asset], first[asset], terms[asset], out[0, asset], out[1, asset], out[2, asset])
+
+
+def quadratic_exponential(variances: Array, first: Array, terms: Array) -> tuple[Array, Array, Array]:
+    out = np.empty((3, *first.shape))
+    _assets(np.ascontiguousarray(variances), np.ascontiguousarray(first), terms, out)
+    return out[0], out[1], out[2]

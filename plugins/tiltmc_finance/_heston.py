@@ -10,20 +10,23 @@ the surprise (v' - E v') / vol_of_vol, which stays finite as vol_of_vol goes to 
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
 
-from tiltmc import Array, Model, Notice, NumberOrVector, Walk, compiled, component, key
+from tiltmc import Array, Model, Notice, NumberOrVector, Paths, Walk, compiled, component, key
 from tiltmc_finance._discretised import AbstractDiscretised
-from tiltmc_finance._market import decayed
+from tiltmc_finance._market import accumulate, decayed
 from tiltmc_finance._sources import infinite_variance
 
 _KEYS = ("variance", "kappa", "theta", "vol_of_vol", "rho")
 
 
-def quadratic_exponential(variances: Array, first: Array, second: Array, terms: Array) -> tuple[Array, Array]:
-    """Return the next variances and the log growth, for `(assets, n)` arrays and the terms of `Heston._terms`."""
+def quadratic_exponential(variances: Array, first: Array, terms: Array) -> tuple[Array, Array, Array]:
+    """Return the next variances, and the mean and variance of the log growth given them.
+
+    That is for `(assets, n)` arrays and the terms of `Heston._terms`."""
     from scipy.special import log_ndtr
 
     mean_0, mean_1, spread_0, spread_1, total_0, total_1, xi, rho, link, slope, growth = terms.T[..., None]
@@ -47,7 +50,7 @@ def quadratic_exponential(variances: Array, first: Array, second: Array, terms: 
     rest = (1 - rho * rho) * np.maximum(total + slope * surprise, 0) + rho * rho * np.maximum(
         total - link * link * spread, 0
     )
-    return later, growth + exposure * surprise - log_mean + np.sqrt(rest) * second - rest / 2
+    return later, growth + exposure * surprise - log_mean - rest / 2, rest
 
 
 @component
@@ -124,9 +127,8 @@ class Heston(AbstractDiscretised):
         own, other, rest = self.mixing.apply(normals[: self.size]), normals[self.size :], np.sqrt(1 - rho * rho)
         driver = rho * own + rest * other
         if self.scheme == "qe":
-            scheme = compiled("heston-step", quadratic_exponential)
-            later, logs = scheme(variances, driver, rest * own - rho * other, self._terms(length))
-            return np.concatenate([prices * np.exp(logs), later])
+            later, logs, spread = compiled("heston-step", quadratic_exponential)(variances, driver, self._terms(length))
+            return np.concatenate([prices * np.exp(logs + np.sqrt(spread) * (rest * own - rho * other)), later])
         total = np.maximum(variances, 0) * length
         deviations, growth = np.sqrt(total), (self.rate - self.column(self.dividend)) * length
         later = variances + kappa * (theta * length - total) + xi * deviations * driver
@@ -134,6 +136,31 @@ class Heston(AbstractDiscretised):
             later += (variances > 0) * (xi * xi * length / 4) * (driver * driver - 1)
         change = growth + deviations * own
         return np.concatenate([prices * (1 + change if self.scheme == "euler" else np.exp(change - total / 2)), later])
+
+    def shortcut(self, watcher: Any, noise: Any) -> Paths | None:
+        """Given the variance's path, the rest of a price's noise between two dates is one normal.
+
+        The law on the dates is the same, and the payoff then depends on far fewer directions.
+        """
+        looks = watcher is not None and not getattr(watcher, "passive", False)
+        if looks or self.scheme != "qe" or self.correlated or not isinstance(noise, np.ndarray) or not self.maturity:
+            return None
+        scheme, rho = compiled("heston-step", quadratic_exponential), self._columns[-1]
+        rest, lengths = np.sqrt(1 - rho * rho), np.diff(self.clock)
+        normals = noise.T.reshape(len(lengths), 2, self.size, -1)
+        variances, logs = (
+            np.repeat(self._columns[0], len(noise), axis=1),
+            np.zeros((len(self.grid), self.size, len(noise))),
+        )
+        for date, (first, last) in enumerate(pairwise(np.searchsorted(self.clock, np.append(0, self.grid)))):
+            spread = np.zeros(variances.shape)
+            for length, (own, other) in zip(lengths[first:last].tolist(), normals[first:last], strict=True):
+                variances, mean, more = scheme(variances, rho * own + rest * other, self._terms(length))
+                logs[date] += mean
+                spread += more
+            own, other = np.tensordot(np.sqrt(lengths[first:last] / self.lengths[date]), normals[first:last], 1)
+            logs[date] += np.sqrt(spread) * (rest * own - rho * other)
+        return self.observed(self.column(self.spot) * np.exp(accumulate(logs)))
 
     def log_variance(self, walk: Walk) -> Array:
         assert walk.previous is not None

@@ -111,7 +111,7 @@ class AbstractMarket:
 
     def column(self, value: Any) -> Array:
         """Return a per-asset key as `(assets, 1)`, to combine with `(assets, n)` samples."""
-        return per_asset(value, self.size, "")[:, None]
+        return np.full((self.size, 1), value, float) if isinstance(value, float) else np.reshape(value, (-1, 1))
 
     @cached_property
     def times(self) -> Array:

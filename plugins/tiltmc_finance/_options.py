@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from tiltmc import Array, JobError, Layout, Model, Paths, Trait, Vector, component, key
+from tiltmc import Array, JobError, Layout, Model, Paths, Trait, Vector, Watcher, component, key
 from tiltmc_finance._barrier import Barrier
 from tiltmc_finance._market import per_asset
 
@@ -24,9 +24,7 @@ class AbstractOption(ABC):
         "Average the underlying over the dates, in place of its value at the maturity.", default=None
     )
     include_spot: bool = key("Count the start in the average.", default=False)
-    barrier: Barrier | None = key(
-        "A barrier, touched when any asset reaches its level at the start or on a date.", default=None
-    )
+    barrier: Barrier | None = key("A barrier, touched when any asset reaches its level.", default=None)
 
     needs: ClassVar = (Trait.ASSETS,)
     digital: ClassVar = False
@@ -49,16 +47,20 @@ class AbstractOption(ABC):
 
     @property
     def offers(self) -> tuple[Trait, ...]:
-        return () if self.digital or self.barrier else (Trait.CONTINUOUS,)
+        jumps = self.digital or (self.barrier and self.barrier.monitoring == "discrete")
+        return () if jumps else (Trait.CONTINUOUS,)
 
     def check(self, model: Model) -> None:
         self._weights(model.layout)
         if self.barrier:
-            self.barrier.check(model.layout)
+            self.barrier.check(model)
 
     def constant(self, model: Model) -> float | None:
         ended = self.barrier and self.barrier.knock == "out" and self.barrier.touched_at_start(model.layout)
         return 0.0 if ended else None
+
+    def watcher(self, model: Model) -> Watcher | None:
+        return self.barrier.watcher() if self.barrier else None
 
     def reads_dates(self, layout: Layout) -> bool:
         return bool(self.average or self.barrier)
@@ -72,11 +74,11 @@ class AbstractOption(ABC):
         scores = money / np.mean(np.asarray(paths.layout.start))
         if self.barrier is None:
             return values, scores
-        margin = self.barrier.margin(paths)
+        survival, margin = self.barrier.survival(paths)
         if self.barrier.knock == "in":
-            return values * (margin <= 0), np.minimum(scores, -margin)
+            return values * (1 - survival), np.minimum(scores, -margin)
         # A path that survives owes nothing to its distance from the barrier, and its gradient should say so.
-        return values * (margin > 0), np.where(margin > 0, scores, np.minimum(scores, margin))
+        return values * survival, np.where(margin > 0, scores, np.minimum(scores, margin))
 
     def _weights(self, layout: Layout) -> Array:
         assets = layout.shape[0]

@@ -18,6 +18,7 @@ from tiltmc_methods.measures.mixture import Mixture
 from tiltmc_methods.measures.piecewise import Piecewise
 from tiltmc_methods.measures.proposal import Proposal
 from tiltmc_methods.measures.untilted import Untilted
+from tiltmc_methods.multilevel.estimator import Multilevel
 from tiltmc_methods.optimizers.cross_entropy import CrossEntropy
 from tiltmc_methods.optimizers.fixed import Fixed
 from tiltmc_methods.optimizers.mode import Mode
@@ -44,6 +45,7 @@ __all__ = [
     "MeanShift",
     "Mixture",
     "Mode",
+    "Multilevel",
     "Online",
     "Piecewise",
     "Proposal",
@@ -89,6 +91,7 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("estimator", "online", Online)
     registry.add("estimator", "sequential", Sequential)
     registry.add("estimator", "self-normalized", SelfNormalized)
+    registry.add("estimator", "multilevel", Multilevel)
     registry.add("sampler", "pseudo", Pseudo)
     registry.add("sampler", "antithetic", Antithetic)
     registry.add("sampler", "stratified", Stratified)

@@ -1,5 +1,6 @@
 """Turn the normals so that a sampler's best coordinates fall on the directions that matter."""
 
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -42,7 +43,7 @@ class Rotated:
     """The same laws as `family`, drawn through a rotation."""
 
     family: Family
-    rotation: Rotation
+    rotation: Callable[[Array], Array]
 
     @property
     def dim(self) -> int:

@@ -16,6 +16,10 @@ from tiltmc._expression.tape import Program
 Constants: TypeAlias = Mapping[str, Annotated[ArrayLike, Ranks((0, 1, 2))]]
 
 
+def _filled(values: Any, shape: tuple[int, ...]) -> Array:
+    return values if np.shape(values) == shape else np.broadcast_to(values, shape)
+
+
 class Formula:
     """An expression, checked against the names that it may use. Bad text raises `JobError` under `key`.
 
@@ -62,8 +66,8 @@ class Formula:
         return None if self.variables or self.shape else float(self._values(lambda name: None)[0])
 
     def __call__(self, look_up: Callable[[str], Any], count: int) -> Array:
-        """Return `(*shape, count)` values, possibly read-only, for the variables that `look_up` gives."""
-        return np.broadcast_to(self._values(look_up)[0], (*self.shape, count))
+        """Return `(*shape, count)` values, which must be left as they are, for the variables that `look_up` gives."""
+        return _filled(self._values(look_up)[0], (*self.shape, count))
 
     def assemble(self, assembly: Assembly) -> tuple[Any, Any]:
         """Add the expression to an assembly. Return the registers of its value, and of its margin or None."""
@@ -74,5 +78,5 @@ class Formula:
         """Return the values, and margins that are positive where the value is not 0, if there are any."""
         if self._scored is None:
             return self(look_up, count), None
-        values, margins = (np.broadcast_to(array, (*self.shape, count)) for array in self._scored(look_up))
+        values, margins = (_filled(array, (*self.shape, count)) for array in self._scored(look_up))
         return values, margins

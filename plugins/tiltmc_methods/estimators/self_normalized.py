@@ -21,6 +21,7 @@ from tiltmc import (
     Replicates,
     Run,
     Series,
+    Size,
     Tally,
     Terms,
     Trait,
@@ -100,7 +101,9 @@ def _locate(run: Run, family: Any, theta: Array, movable: bool, widen: bool) -> 
         if size < 2 or run.spent > 0.4:
             break
         task = partial(_weighted, _Weighing(run.problem), family, theta)
-        blocks = list(run.blocks(task, run.problem.tilted(family, theta), run.pipeline.sampler, run.stream(), 0, size))
+        blocks = list(
+            run.blocks(task, run.problem.tilted(family, theta).size, run.pipeline.sampler, run.stream(), 0, size)
+        )
         if not blocks:
             break
         values, logs = (np.concatenate([block[part] for block in blocks]) for part in (1, 2))
@@ -131,10 +134,9 @@ class _Sums:
     problem: Problem
     pilot: _Pilot
 
-    def __getattr__(self, name: str) -> int:
-        if name not in ("dim", "width", "work"):
-            raise AttributeError(name)
-        return getattr(self.problem.tilted(self.pilot.family, self.pilot.theta), name)
+    @property
+    def size(self) -> Size:
+        return self.problem.tilted(self.pilot.family, self.pilot.theta).size
 
     def __call__(self, points: Points) -> Terms:
         pilot = self.pilot

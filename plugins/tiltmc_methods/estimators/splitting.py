@@ -21,6 +21,7 @@ from tiltmc import (
     Problem,
     Run,
     Series,
+    Size,
     Terms,
     Trait,
     component,
@@ -44,8 +45,8 @@ class Lineages:
     moves: int
 
     @property
-    def dim(self) -> int:
-        return self.problem.model.noise.dim
+    def size(self) -> Size:
+        return Size(self.problem.model.noise.dim)
 
     @property
     def cost(self) -> int:
@@ -70,7 +71,7 @@ class Lineages:
             log_weight += np.log(above.mean())
             parents = resampled(np.flatnonzero(above), count, rng)
             particles, roots = particles.take(parents), roots[parents]
-            for kind in kinds_of_move(self.moves, self.dim):
+            for kind in kinds_of_move(self.moves, self.size.dim):
                 move(particles, level, kind, step, evaluate, rng)
             evaluations += self.moves * count
         return Terms(totals, np.full(count, log_unit), evaluations)
@@ -94,7 +95,7 @@ def unreached(run: Run) -> Estimate:
     endless = hasattr(model, "advance") and model.layout.horizon is None
     series = Series(run, law, Pseudo())
     series.extend(
-        run.settings.samples or (_LAST_ENDLESS_TRY if endless else min(_LAST_TRY, max(2**24 // law.work, 32)))
+        run.settings.samples or (_LAST_ENDLESS_TRY if endless else min(_LAST_TRY, max(2**24 // law.size.work, 32)))
     )
     run.measure, estimate = None, series.read()
     return attrs.evolve(estimate, status="completed") if series.samples == run.settings.samples else estimate

@@ -164,9 +164,7 @@ class Transforms:
         tiers, ones = _tiers(steps, len(counts) // steps), np.ones(len(normals))
         if tuned[0]:
             normals = pooled(normals, ones, scale * ones, _tiers(steps, len(ones) // steps), counted=False)
-        logs = (
-            pooled(counts, time * self._means, noise * self._means, tiers, counted=True) if tuned[1] else 0 * counts
-        )
+        logs = pooled(counts, time * self._means, noise * self._means, tiers, counted=True) if tuned[1] else 0 * counts
         counts = counts if tuned[1] else time * self._means
         centres, b = pooled(sums, counts, scale * counts, tiers, counted=False), 0 * counts
         if tuned[3]:

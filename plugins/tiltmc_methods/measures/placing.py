@@ -32,7 +32,7 @@ def visited_states(run: Run) -> Array:
     problem = Problem(run.problem.model, Limited(run.problem.payoff))
     count = max(min(_PILOT, run.evaluations_left // 20), 2)
     law = problem.tilted(OwnLaw(problem.model.noise, stepwise=True), np.empty(0))
-    blocks = list(run.blocks(partial(_ends, problem), law, Pseudo(), run.stream(), 0, count))
+    blocks = list(run.blocks(partial(_ends, problem), law.size, Pseudo(), run.stream(), 0, count))
     run.evaluations += count
     return np.concatenate([blocks[0][1][:1], *(x for x, _ in blocks)]).T
 

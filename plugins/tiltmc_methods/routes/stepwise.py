@@ -19,6 +19,7 @@ from tiltmc import (
     Problem,
     Run,
     Series,
+    Size,
     Terms,
     Tilted,
     Trait,
@@ -44,6 +45,7 @@ _PLAIN = Plan(measure={"type": "none", "stepwise": True}, parameter=np.empty(0),
 _LOOK, _TRIAL = 512, 2048
 _LONGEST_TRIAL_PATH = 64_000
 _CHEAPER_THAN_TUNING = 30_000
+_ATTEMPTS, _POOR = 3, 4.0
 _LEAST_SHARE = 0.02
 
 _NOT_REACHED = (
@@ -60,16 +62,8 @@ class Branches:
     shares: Array
 
     @property
-    def dim(self) -> int:
-        return 1 + max(law.dim for law in self.laws)
-
-    @property
-    def width(self) -> int:
-        return max(law.width for law in self.laws)
-
-    @property
-    def work(self) -> int:
-        return max(law.work for law in self.laws)
+    def size(self) -> Size:
+        return self.laws[0].size._replace(dim=1 + max(law.size.dim for law in self.laws))
 
     def __call__(self, points: Points) -> Terms:
         chosen = np.searchsorted(np.cumsum(self.shares)[:-1], points.uniforms[:, 0])
@@ -77,7 +71,7 @@ class Branches:
         states = np.zeros((len(points), *self.laws[0].problem.model.layout.shape))
         for at, law in enumerate(self.laws):
             if len(rows := np.flatnonzero(chosen == at)):
-                terms = law(Points(points.uniforms[rows, 1 : 1 + law.dim], points.stream.child(at)))
+                terms = law(Points(points.uniforms[rows, 1 : 1 + law.size.dim], points.stream.child(at)))
                 values[rows], states[rows] = terms.values, terms.states
                 log_weights[rows] += 0 if terms.log_weights is None else terms.log_weights
         return Terms(values, log_weights, states=states)
@@ -104,14 +98,17 @@ def _tuned(run: Run) -> dict[str, Any]:
     guided = Trait.EVENT in run.problem.traits or run.problem.watcher is None
     known = [entry for trait, entry in _MEASURES.items() if trait in run.problem.traits]
     enough = seen and (not guided or (few and "cut-short" not in best.doubts))
-    if known and not enough and not hasattr(model, "sample"):
+    for _ in range(_ATTEMPTS if known and not enough and not hasattr(model, "sample") else 0):
         name, measure = known[0]
         keys = measure().placed(run)
         family = measure(**keys).family(model)
-        if np.any(keys.get("table", keys.get("start", 0))):
-            trial = _tried(run, family, family.start, _TRIAL, _LONGEST_TRIAL_PATH)
-            if not (seen and passes(best)) or (passes(trial) and _spread(trial) < _spread(best)):
-                plan, best = Plan(measure={"type": name, **keys}, parameter=family.start, axes=None), trial
+        if not np.any(keys.get("table", keys.get("start", 0))):
+            break
+        trial = _tried(run, family, family.start, _TRIAL, _LONGEST_TRIAL_PATH)
+        if not ((seen or plan is not _PLAIN) and passes(best)) or (passes(trial) and _spread(trial) < _spread(best)):
+            plan, best = Plan(measure={"type": name, **keys}, parameter=family.start, axes=None), trial
+        if (passes(best) and _spread(best) < _POOR * abs(best.value)) or run.spent > 0.25:
+            break
     size = math.hypot(_spread(best), best.value) if best.samples else 0.0
     return {"plan": plan, "size": size, "passed": passes(best) or enough, "value": best.value, "stderr": best.stderr}
 

@@ -68,6 +68,10 @@ class BrownianNoise(GaussianNoise):
     def work(self) -> int:
         return self.dim
 
+    @property
+    def rows(self) -> int:
+        return 2**14 // max(self.motions, 1)
+
     def stepwise(self, points: Points) -> Increments:
         return Increments(points, self.motions)
 

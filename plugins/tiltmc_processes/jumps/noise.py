@@ -88,6 +88,7 @@ class JumpNoise:
     marked: bool = True
 
     offers: ClassVar = (Trait.JUMPS,)
+    rows: ClassVar = 1024
 
     @cached_property
     def dim(self) -> int:

@@ -1,0 +1,162 @@
+"""A level: a payoff on a fine grid, minus the same payoff on the next coarser one, from the same noise."""
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from tiltmc import Array, GaussianNoise, Layout, Paths, Points, Problem, Size, Terms, Tilted, Trait
+from tiltmc_processes.diffusions.stepping import grid_through
+
+_ROUNDING = 1e-11
+
+
+def coarsened(normals: Array, motions: int, factor: int) -> Array:
+    """Return the normals of the same Brownian paths on a grid with `factor` times fewer steps."""
+    return normals.T.reshape(-1, factor, motions, len(normals)).sum(axis=1).reshape(-1, len(normals)).T / factor**0.5
+
+
+@attrs.frozen(eq=False, slots=False)
+class Bridge:
+    """An orthogonal map from normals that run from the coarsest grid to ever finer detail, to those of the steps."""
+
+    coarsest: int
+    motions: int
+    factor: int
+
+    @cached_property
+    def _helmert(self) -> Array:
+        from scipy.linalg import helmert
+
+        return helmert(self.factor, full=True).T
+
+    def filled(self, coarse: Array, details: Array) -> Array:
+        count, rows, details = len(coarse), coarse.T, details.T
+        while len(details):
+            new, details = np.split(details, [len(rows) * (self.factor - 1)])
+            parts = [part.reshape(len(rows) // self.motions, -1, self.motions * count) for part in (rows, new)]
+            rows = (self._helmert @ np.concatenate(parts, axis=1)).reshape(-1, count)
+        return rows.T
+
+    def __call__(self, normals: Array) -> Array:
+        return self.filled(normals[:, : self.coarsest], normals[:, self.coarsest :])
+
+
+@attrs.frozen(eq=False)
+class Filled:
+    """A family of laws for the coarsest grid's normals, with untilted detail for a grid of `dim` normals."""
+
+    family: Any
+    bridge: Bridge
+    fine: int
+
+    @property
+    def dim(self) -> int:
+        return int(self.family.dim) + self.fine - self.bridge.coarsest
+
+    def draw(self, theta: Array, points: Points) -> tuple[Array, Array | None]:
+        own = self.family.dim
+        coarse, log_weights = self.family.draw(theta, attrs.evolve(points, uniforms=points.uniforms[:, :own]))
+        return self.bridge.filled(coarse, points.normals(slice(own, None))), log_weights
+
+    def statistics(self, noise: Array) -> Array:
+        return coarsened(noise, self.bridge.motions, self.fine // self.bridge.coarsest)
+
+
+@attrs.frozen(eq=False, slots=False)
+class _Pair:
+    fine: Problem
+    coarse: Problem
+    motions: int
+
+    evaluations = 2
+
+    @property
+    def layout(self) -> Layout:
+        return self.fine.model.layout
+
+    @cached_property
+    def noise(self) -> GaussianNoise:
+        return self.fine.model.noise
+
+    def paths(self, noise: Array) -> Paths:
+        factor = self.noise.dim // self.coarse.model.noise.dim
+        fine, coarse = self.fine.paths(noise), self.coarse.paths(coarsened(noise, self.motions, factor))
+        (values, scores), below = self.fine.valued(fine, scored=True), self.coarse.valued(coarse)[0]
+        gaps = values - below
+        gaps[np.abs(gaps) <= _ROUNDING * np.abs(values).max()] = 0
+        return Paths(
+            self.layout, fine.x, memory={"gaps": gaps, "fine": values} | ({} if scores is None else {"scores": scores})
+        )
+
+
+@attrs.frozen
+class _Difference:
+    offers: tuple[str, ...]
+
+    def values(self, paths: Paths) -> Array:
+        return paths.memory["gaps"]
+
+    def scored(self, paths: Paths) -> tuple[Array, Array | None]:
+        return paths.memory["gaps"], paths.memory.get("scores")
+
+
+@attrs.frozen(eq=False)
+class WithFine:
+    """A level's integrand with a second row: the payoff on its fine grid."""
+
+    law: Tilted
+
+    @property
+    def size(self) -> Size:
+        return self.law.size
+
+    def __call__(self, points: Points) -> Terms:
+        noise, log_weights = self.law.family.draw(self.law.theta, points)
+        memory = self.law.problem.paths(noise).memory
+        return Terms(np.stack([memory["gaps"], memory["fine"]]), log_weights, 2 * len(points))
+
+
+@attrs.frozen(eq=False, slots=False)
+class Grids:
+    """A problem's nested time grids. Every one holds the model's dates."""
+
+    problem: Problem
+    coarsest: int
+    factor: int
+
+    @cached_property
+    def _clock(self) -> Array:
+        layout = self.problem.model.layout
+        ends = np.unique(np.append(() if layout.dates is None else layout.dates, layout.horizon))
+        return np.append(0, grid_through(ends, max(self.coarsest, len(ends))))
+
+    def steps(self, level: int) -> int:
+        return (len(self._clock) - 1) * self.factor**level
+
+    def plain(self, level: int) -> Problem:
+        marks = np.arange(1, self.steps(level) + 1) / self.factor**level
+        times = np.interp(marks, np.arange(len(self._clock)), self._clock)
+        return Problem(self.problem.model.refined(times), self.problem.payoff)
+
+    @cached_property
+    def bridge(self) -> Bridge:
+        dim = self.plain(0).model.noise.dim
+        return Bridge(dim, dim // self.steps(0), self.factor)
+
+    def level(self, level: int) -> Problem:
+        if level == 0:
+            return self.plain(0)
+        kept = tuple(self.problem.traits & {Trait.CONTINUOUS, Trait.OPAQUE})
+        return Problem(_Pair(self.plain(level), self.plain(level - 1), self.bridge.motions), _Difference(kept))
+
+    def is_exact(self, level: int, points: Points) -> bool:
+        """Whether a level's two grids give the same paths, and the payoff sees nothing but their dates."""
+        watcher: Any = self.plain(0).watcher
+        if watcher and not getattr(watcher, "passive", False):
+            return False
+        normals = points.normals()
+        fine = self.plain(level).paths(normals).x
+        coarse = self.plain(level - 1).paths(coarsened(normals, self.bridge.motions, self.factor)).x
+        return bool(np.abs(fine - coarse).max() <= _ROUNDING * np.abs(fine).max())

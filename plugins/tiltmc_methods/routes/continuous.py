@@ -1,0 +1,91 @@
+"""For continuous time: survey a coarse grid as a static problem, and add levels through a Brownian bridge.
+
+Every level keeps the coarse grid's law and rotation for the sampler's first coordinates. Where that law is one
+shift, each level moves it to suit its own differences.
+"""
+
+from functools import partial
+
+import attrs
+import numpy as np
+
+from tiltmc import Array, BudgetSpent, Estimate, Oracle, Points, Run, Tilted
+from tiltmc_methods.estimators.splitting import unreached
+from tiltmc_methods.measures.mean_shift import Shifts
+from tiltmc_methods.measures.shrinkage import shrunk
+from tiltmc_methods.multilevel.estimator import fixed_samples
+from tiltmc_methods.multilevel.grids import Filled, Grids
+from tiltmc_methods.multilevel.ladder import Ladder
+from tiltmc_methods.optimizers.newton import minimise
+from tiltmc_methods.optimizers.second_moment import SecondMoment
+from tiltmc_methods.plans import Plan, law_of, method_of
+from tiltmc_methods.routes import gaussian
+from tiltmc_methods.weights import effective_size, log_terms, normalised
+
+_COARSEST, _FACTOR, _MOST_LEVELS = 8, 4, 12
+_FINEST_START = 512
+_PROBES = 256
+_PILOT = 1024
+_FEWEST_EFFECTIVE = 30
+
+
+def _stable_grids(run: Run) -> Grids:
+    """Return grids whose coarsest is fine enough for widened paths to stay near those of the next."""
+    coarsest, stream = _COARSEST, run.stream("probes")
+    while True:
+        grids = Grids(run.problem, coarsest, _FACTOR)
+        coarse, fine = grids.plain(0), grids.plain(1)
+        normals = Points(stream.uniforms(_PROBES, fine.model.noise.dim), stream).normals()
+        shared = Filled(None, grids.bridge, normals.shape[1]).statistics(normals)
+        with np.errstate(all="ignore"):
+            rough, smooth = coarse.paths(shared, strict=False).x, fine.paths(normals, strict=False).x
+            near = (
+                np.abs(rough - smooth).mean()
+                <= 0.6 * np.abs(smooth - smooth.mean(axis=0)).mean() + 1e-3 * np.abs(smooth).mean()
+            )
+        if (near and np.isfinite(coarse.paths(2.5 * shared, strict=False).x).all()) or grids.steps(0) >= _FINEST_START:
+            return grids
+        coarsest = grids.steps(0) * _FACTOR
+
+
+def _shift(run: Run, family: Filled, theta: Array, number: int) -> Array:
+    oracle = Oracle(run, family, 0, theta, share=(1 + run.spent) / 2)  # type: ignore[arg-type]
+    try:
+        pilot = oracle.draw(theta, max(_PILOT >> (number - 1), _PILOT // 4)).paying()
+    except BudgetSpent:
+        return theta
+    weights = normalised(log_terms(pilot)) if len(pilot) else np.ones(1)
+    if (worth := effective_size(weights)) < _FEWEST_EFFECTIVE:
+        return theta
+    centre = theta + shrunk(weights @ pilot.statistics - theta, worth**-0.5)
+    line = Shifts(len(theta), centre[:, None])
+    objective = SecondMoment.of(line, attrs.evolve(pilot, statistics=line.statistics(pilot.statistics)))
+    return centre * np.clip(minimise(objective, np.ones(1), 1e-3, 10).theta, 0.5, 1.5)
+
+
+def _law(run: Run, grids: Grids, base: Tilted, number: int, below: Tilted | None) -> Tilted:
+    if below is None:
+        return base
+    family, theta = Filled(base.family, grids.bridge, run.problem.model.noise.dim), below.theta
+    if len(theta) == grids.bridge.coarsest:
+        theta = run.once(f"level {number}", lambda: _shift(run, family, theta, number))
+    return run.problem.tilted(family, theta)
+
+
+def estimate(run: Run) -> Estimate:
+    grids = _stable_grids(run)
+    with run.on(grids.plain(0)):
+        if (choice := run.once("survey", lambda: gaussian.choose(run))) is None:
+            return unreached(run).noting(choice="plain samples: no point that pays was found", method=method_of(run))
+        plan: Plan = choice["plan"]
+        if plan["measure"]["type"] == "none":
+            plan = Plan(measure={"type": "mean-shift"}, parameter=np.zeros(grids.bridge.coarsest), axes=plan["axes"])
+        base = law_of(run, plan)
+    run.measure = None
+    run.diagnostics |= {
+        "method": method_of(run, estimator="multilevel", measure=plan["measure"]["type"]),
+        "choice": f"multilevel from {grids.steps(0)} steps, by a Brownian bridge; there, {run.diagnostics['choice']}",
+    }
+    return Ladder(
+        run, grids, partial(_law, run, grids, base), 2, _MOST_LEVELS, choice["witnesses"], may_skip=True
+    ).climb(fixed_samples(run, grids, None))
