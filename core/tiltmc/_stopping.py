@@ -58,7 +58,7 @@ def _precise(estimate: Estimate, settings: Settings) -> bool:
 
 def _hopeless(estimate: Estimate, settings: Settings) -> Estimate | None:
     """Return the final estimate if sampling on is not going to meet the tolerance."""
-    if "cut-short" in estimate.doubts:
+    if any(notice.final for notice in estimate.notices):
         return estimate
     if "no-hits" in estimate.doubts:
         return estimate if estimate.samples >= _SAMPLES_TO_FIND_A_HIT else None

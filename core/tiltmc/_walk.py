@@ -22,6 +22,7 @@ CUT_SHORT = Notice(
     "Some paths had not ended after `payoff.max_steps` steps, or never can, so the value leaves out their future. "
     "Give a `stop` that every path reaches, or a horizon; or raise `max_steps`.",
     doubts=True,
+    final=True,
 )
 
 

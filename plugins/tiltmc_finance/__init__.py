@@ -8,18 +8,27 @@ from tiltmc_finance._heston import Heston
 from tiltmc_finance._jump_diffusions import Kou, Merton
 from tiltmc_finance._local_vol import LocalVol
 from tiltmc_finance._options import Call, DigitalCall, DigitalPut, Put, Straddle
+from tiltmc_finance.exercise.chaos_dual import ChaosDual
+from tiltmc_finance.exercise.contract import ExercisablePayoff, Exercise
+from tiltmc_finance.exercise.longstaff_schwartz import LongstaffSchwartz
+from tiltmc_finance.exercise.primal_dual import PrimalDual
 
 __all__ = [
     "Barrier",
     "BlackScholes",
     "Bns",
     "Call",
+    "ChaosDual",
     "DigitalCall",
     "DigitalPut",
+    "ExercisablePayoff",
+    "Exercise",
     "Heston",
     "Kou",
     "LocalVol",
+    "LongstaffSchwartz",
     "Merton",
+    "PrimalDual",
     "Put",
     "Straddle",
 ]
@@ -38,3 +47,6 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("payoff", "digital-call", DigitalCall)
     registry.add("payoff", "digital-put", DigitalPut)
     registry.add("payoff", "straddle", Straddle)
+    registry.add("estimator", "longstaff-schwartz", LongstaffSchwartz)
+    registry.add("estimator", "chaos-dual", ChaosDual)
+    registry.add("estimator", "primal-dual", PrimalDual)

@@ -1,13 +1,30 @@
 """Options on one underlying figure, made from the assets and the dates."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from tiltmc import Array, JobError, Layout, Model, Paths, Trait, Vector, Watcher, component, key
+from tiltmc import (
+    Array,
+    JobError,
+    Layout,
+    Model,
+    Paths,
+    Points,
+    Problem,
+    Stream,
+    Trait,
+    Vector,
+    Watcher,
+    component,
+    key,
+)
 from tiltmc_finance._barrier import Barrier
 from tiltmc_finance._market import per_asset
+from tiltmc_finance.exercise.contract import Contract, Exercise
+
+_MOST_RANKS = 4
 
 
 @component
@@ -25,13 +42,17 @@ class AbstractOption(ABC):
     )
     include_spot: bool = key("Count the start in the average.", default=False)
     barrier: Barrier | None = key("A barrier, touched when any asset reaches its level.", default=None)
+    exercise: Literal["european", "bermudan"] = key(
+        "When it may be exercised: at the maturity; or also at the start and on any date.", default="european"
+    )
 
-    needs: ClassVar = (Trait.ASSETS,)
     digital: ClassVar = False
 
     def __attrs_post_init__(self) -> None:
         if self.weights is not None and self.on in ("max", "min"):
             raise JobError(f"has no meaning with on = '{self.on}'; leave it out", "weights")
+        if self.exercise == "bermudan" and self.barrier and self.barrier.monitoring == "continuous":
+            raise JobError("must be 'discrete' with early exercise", "barrier.monitoring")
         if self.include_spot and not self.average:
             raise JobError("has no meaning without `average`", "include_spot")
         if (
@@ -46,17 +67,28 @@ class AbstractOption(ABC):
         """Return how far in the money the option is."""
 
     @property
+    def estimator(self) -> str | None:
+        return "primal-dual" if self.exercise == "bermudan" else None
+
+    @property
+    def needs(self) -> tuple[Trait, ...]:
+        return (Trait.ASSETS, Trait.EXERCISING) if self.estimator else (Trait.ASSETS,)
+
+    @property
     def offers(self) -> tuple[Trait, ...]:
         jumps = self.digital or (self.barrier and self.barrier.monitoring == "discrete")
-        return () if jumps else (Trait.CONTINUOUS,)
+        return (Trait.CONTINUOUS,) * (not jumps) + (Trait.EXERCISABLE,) * bool(self.estimator)
 
     def check(self, model: Model) -> None:
         self._weights(model.layout)
         if self.barrier:
             self.barrier.check(model)
 
-    def constant(self, model: Model) -> float | None:
+    def constant(self, model: Any) -> float | None:
         ended = self.barrier and self.barrier.knock == "out" and self.barrier.touched_at_start(model.layout)
+        if self.estimator and model.noise.dim == 0 and not ended:
+            contract = Contract(Problem(model, self))
+            return max(float(at.values[0]) for at in contract.paths(Points(np.empty((1, 0)), Stream(0))))
         return 0.0 if ended else None
 
     def watcher(self, model: Model) -> Watcher | None:
@@ -70,7 +102,7 @@ class AbstractOption(ABC):
 
     def scored(self, paths: Paths) -> tuple[Array, Array]:
         money = self.moneyness(self._underlying(paths))
-        values = (np.heaviside(money, 0) if self.digital else np.maximum(money, 0)) * paths.layout.discount
+        values = self._paid(money) * paths.layout.discount
         scores = money / np.mean(np.asarray(paths.layout.start))
         if self.barrier is None:
             return values, scores
@@ -79,6 +111,41 @@ class AbstractOption(ABC):
             return values * (1 - survival), np.minimum(scores, -margin)
         # A path that survives owes nothing to its distance from the barrier, and its gradient should say so.
         return values * survival, np.where(margin > 0, scores, np.minimum(scores, margin))
+
+    def on_date(self, date: int, prices: Array, memory: Array | None, layout: Layout) -> Exercise:
+        """The memory is the sum that an average has so far, and whether the barrier was touched."""
+        level = underlying = self._combine(prices, layout)
+        features, dates = self._dispersion(prices, level, layout), len(np.asarray(layout.dates))
+        if not (self.average or self.barrier):
+            return Exercise(self._paid(self.moneyness(level)), np.stack([level, *features]))
+        total, touched = np.zeros((2, len(level))) if memory is None else memory
+        live: Any = 1.0
+        if self.average:
+            count = min(date, dates) + self.include_spot
+            if date <= dates and count:
+                total = total + (level if self.average == "arithmetic" else np.log(level))
+            underlying = (total / count if self.average == "arithmetic" else np.exp(total / count)) if count else level
+            features = [level - underlying, *features]
+        if self.barrier:
+            clearance = self.barrier.clearance(prices.T[:, None], layout)
+            touched = np.maximum(touched, (clearance <= 0) & (date <= dates))
+            live = touched if self.barrier.knock == "in" else 1 - touched
+            features = [clearance, *features] if len(prices) > 1 else features
+        values, switched = self._paid(self.moneyness(underlying)) * live, touched > 0 if self.barrier else None
+        return Exercise(values, np.stack([underlying, *features]), np.stack([total, touched]), switched)
+
+    def _paid(self, money: Array) -> Array:
+        return np.heaviside(money, 0) if self.digital else np.maximum(money, 0)
+
+    def _dispersion(self, prices: Array, level: Array, layout: Layout) -> list[Array]:
+        """Return what the underlying's future depends on besides itself: how the assets lie around it."""
+        if len(prices) == 1:
+            return []
+        if self.on in ("max", "min"):
+            ranked = np.sort(prices.T if self.on == "min" else -prices.T, axis=1)[:, :_MOST_RANKS].T
+            return list(np.diff(ranked, axis=0))
+        weights = self._weights(layout)
+        return [np.sqrt(weights**2 @ prices**2) - np.linalg.norm(weights) * level] if self.on == "basket" else []
 
     def _weights(self, layout: Layout) -> Array:
         assets = layout.shape[0]

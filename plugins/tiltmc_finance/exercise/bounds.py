@@ -1,0 +1,60 @@
+"""What the estimators of early exercise share: their pilot paths, and how bounds become a result."""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from tiltmc import Estimate, JobError, Notice, Points, Run, Trait
+from tiltmc_finance.exercise.contract import Contract, Position
+
+_PILOT_NUMBERS = 2**25
+
+
+class AbstractExercising:
+    needs: ClassVar[tuple[str, ...]] = (Trait.EXERCISABLE, Trait.UNTILTED, Trait.UNTUNED)
+    offers: ClassVar = (Trait.EXERCISING,)
+    defaults: ClassVar = {"measure": ["none"], "optimizer": ["fixed"], "sampler": ["pseudo"]}
+
+    def check(self, model: Any) -> None:
+        if not hasattr(model, "period"):
+            raise JobError("early exercise needs a model with `period`, `grid` and `initial`, as the asset models have")
+
+
+def _pilot_block(contract: Contract, spread: int, points: Points) -> list[Position]:
+    start, first = contract.start(len(points)), contract.periods[0]
+    state, assets = start.state, contract.problem.model.layout.shape[0]
+    for turn in range(spread):
+        stream = points.stream.child(f"spread {turn}")
+        state = first.advance(state, first.noise.draw(Points(stream.uniforms(len(points), first.noise.dim), stream)))
+    # Every other path keeps the true start, so that the likely states are not thinned out.
+    state = np.where(np.arange(len(points)) % 2, np.vstack([state[:assets], start.state[assets:]]), start.state)
+    return list(contract.positions(contract.draws(points), attrs.evolve(start, state=state)))
+
+
+def pilot_paths(run: Run, contract: Contract, wanted: int, spread: int = 0) -> list[Position]:
+    """Return paths to fit on, date by date. Half of them start where `spread` first periods take them."""
+    numbers = (len(contract.problem.model.initial) + 4) * len(contract.periods)
+    count = max(min(wanted, _PILOT_NUMBERS // numbers, run.evaluations_left // 4), 2)
+    task, sampler = partial(_pilot_block, contract, spread), run.make("sampler", "pseudo")
+    blocks = list(run.blocks(task, contract.size, sampler, run.stream(), 0, count))
+    run.evaluations += count
+    return [Position.joined(parts) for parts in zip(*blocks, strict=True)]
+
+
+def bound(estimate: Estimate, least: float) -> Estimate:
+    """No price is under the value of exercising at once."""
+    low, high = (max(end, least) for end in estimate.interval)
+    estimate = attrs.evolve(estimate, value=max(estimate.value, least), interval=(low, high))
+    return attrs.evolve(estimate, variance_crude=None, law=None)
+
+
+def as_field(estimate: Estimate) -> dict[str, float]:
+    return {"value": estimate.value, "stderr": estimate.stderr}
+
+
+def one_bound(estimate: Estimate, side: str, least: float) -> Estimate:
+    message = f"This is only {'an' if side == 'upper' else 'a'} {side} bound on the price. `primal-dual` gives both."
+    estimate = bound(estimate, least)
+    return attrs.evolve(estimate, fields={side: as_field(estimate)}).noting(Notice("bound-only", message))

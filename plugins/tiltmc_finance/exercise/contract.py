@@ -1,0 +1,104 @@
+"""What early exercise asks of a payoff and a model, and their paths date by date."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import attrs
+import numpy as np
+
+from tiltmc import Array, Layout, Points, Problem, RunError, Size
+
+
+class Exercise(NamedTuple):
+    """A contract on one date, with the sample axis last.
+
+    `values` is what exercise pays then, undiscounted. `features`, `(f, n)`, is what the value of waiting depends
+    on, the underlying first. `memory`, `(m, n)`, is handed back on the next date. `switched` marks the paths on
+    which the contract has become another, as by a barrier; those are fitted apart.
+    """
+
+    values: Array
+    features: Array
+    memory: Array | None = None
+    switched: Any = None
+
+
+class ExercisablePayoff(Protocol):
+    """A payoff that offers `Trait.EXERCISABLE`, needs `Trait.EXERCISING`, and has `estimator = "primal-dual"`."""
+
+    def on_date(self, date: int, prices: Array, memory: Array | None, layout: Layout) -> Exercise:
+        """Return the contract at `(assets, n)` prices. Date 0 is the start, and has no memory."""
+
+
+@attrs.frozen(eq=False)
+class Position:
+    """Paths on one date: the model's state, and the contract with its values discounted to today."""
+
+    state: Array
+    values: Array
+    features: Array
+    memory: Array | None
+    switched: Any
+
+    def _each(self, change: Any) -> "Position":
+        return Position(*(None if part is None else change(part) for part in attrs.astuple(self, recurse=False)))
+
+    def take(self, rows: Any) -> "Position":
+        return self._each(lambda part: part[..., rows])
+
+    @staticmethod
+    def joined(parts: Any) -> "Position":
+        columns = zip(*(attrs.astuple(part, recurse=False) for part in parts), strict=True)
+        return Position(*(None if column[0] is None else np.concatenate(column, axis=-1) for column in columns))
+
+
+@attrs.frozen(eq=False, slots=False)
+class Contract:
+    """An exercisable payoff on a model with `grid`, `initial` and `period(date)`, as the asset models have."""
+
+    problem: Problem
+
+    @cached_property
+    def periods(self) -> list[Any]:
+        return [self.problem.model.period(date) for date in range(len(self.problem.model.grid))]
+
+    @cached_property
+    def ends(self) -> Any:
+        """Where each period's uniforms end."""
+        return np.cumsum([period.noise.dim for period in self.periods])
+
+    @property
+    def size(self) -> Size:
+        return Size(int(self.ends[-1]), rows=1024)
+
+    def at(self, date: int, state: Array, memory: Array | None) -> Position:
+        model = self.problem.model
+        assets, time = model.layout.shape[0], model.grid[date - 1] if date else 0.0
+        values, features, memory, switched = self.problem.payoff.on_date(date, state[:assets], memory, model.layout)
+        if len(state) > assets:
+            features = np.vstack([features, np.sqrt(np.maximum(state[assets:], 0).mean(axis=0))])
+        if np.shape(values) != state.shape[1:] or not np.isfinite(values.sum()):
+            raise RunError(f"on date {date}, the payoff did not give {state.shape[1]} finite exercise values")
+        return Position(state, values * np.exp(-model.layout.rate * time), features, memory, switched)
+
+    def start(self, count: int) -> Position:
+        return self.at(0, np.repeat(self.problem.model.initial[:, None], count, axis=1), None)
+
+    @cached_property
+    def at_once(self) -> float:
+        """The value of exercising today."""
+        return float(self.start(1).values[0])
+
+    def draws(self, points: Points) -> Iterator[Any]:
+        for date, (period, end) in enumerate(zip(self.periods, self.ends, strict=True)):
+            yield period.noise.draw(Points(points.uniforms[:, end - period.noise.dim : end], points.stream.child(date)))
+
+    def positions(self, draws: Any, position: Position) -> Iterator[Position]:
+        """Yield the position at the start, and on each date."""
+        yield position
+        for date, (period, noise) in enumerate(zip(self.periods, draws, strict=True)):
+            yield (position := self.at(date + 1, period.advance(position.state, noise), position.memory))
+
+    def paths(self, points: Points) -> Iterator[Position]:
+        return self.positions(self.draws(points), self.start(len(points)))
