@@ -14,8 +14,20 @@ from tiltmc._traits import needs
 DOCS = Path(__file__).parents[1] / "docs"
 NOTE = "Generated from the components by `python tests/manual.py`."
 GAUSSIAN = {"model": {"type": "gaussian", "dim": 2}, "payoff": {"type": "event", "when": "x[0] > 1"}}
-PROBLEMS = {"A fixed number of normals": GAUSSIAN}
-LEAST_KEYS = {"proposal": {"type": "proposal", "inputs": [{"dist": "norm"}]}}
+MARKET = {"spot": 100, "vol": 0.2, "maturity": 1}
+PUT = {"type": "put", "strike": 100}
+SDE = {"type": "sde", "start": 0, "drift": 0, "diffusion": 1, "horizon": 1}
+HIT = {"type": "hit", "target": "x >= 1"}
+PROBLEMS = {
+    "A fixed number of normals": GAUSSIAN,
+    "Jumps": {"model": {"type": "poisson", "mean": [1]}, "payoff": GAUSSIAN["payoff"]},
+    "A diffusion with `steps`": {"model": SDE | {"steps": 4}, "payoff": HIT},
+    "A diffusion in continuous time": {"model": SDE, "payoff": HIT},
+    "A chain in discrete time": {"model": {"type": "markov-chain", "matrix": [[1]], "start": 0}, "payoff": HIT},
+    "A chain in continuous time": {"model": {"type": "ctmc", "generator": [[0]], "start": 0}, "payoff": HIT},
+    "Early exercise": {"model": {"type": "black-scholes", **MARKET}, "payoff": PUT | {"exercise": "bermudan"}},
+}
+LEAST_KEYS = {"proposal": {"type": "proposal", "inputs": [{"dist": "norm"}]}, "quantile": {"type": "quantile", "level": 0.99}}
 
 
 def names(kind):

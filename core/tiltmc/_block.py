@@ -4,12 +4,14 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
+from functools import cache
 from pkgutil import resolve_name
 from typing import Any, TypeVar
 
 import attrs
 
-from tiltmc._errors import BudgetSpent
+from tiltmc._blas import single_threaded_blas
+from tiltmc._errors import BudgetSpent, RunError
 from tiltmc._estimate import Notice
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -23,14 +25,17 @@ class _Block:
     notices: dict[Notice, None] = attrs.field(factory=dict)
 
 
+_imported = cache(resolve_name)
 _current: ContextVar[_Block] = ContextVar("block")
 
 
-def in_block(function: Callable[[Any], T], kernels: Mapping[str, str], seconds: float, item: Any) -> T:
-    """Call `function` with these kernels, each given as `"module:function"`, and this much time."""
+def in_block(function: Callable[[Any], T], kernels: Mapping[str, str], timed: tuple[Any, float]) -> T:
+    """Call `function` on an item, with the seconds that it has. Each kernel is given as `"module:function"`."""
+    item, seconds = timed
     token = _current.set(_Block(kernels, time.perf_counter() + seconds))
     try:
-        return function(item)
+        with single_threaded_blas():
+            return function(item)
     finally:
         _current.reset(token)
 
@@ -38,7 +43,10 @@ def in_block(function: Callable[[Any], T], kernels: Mapping[str, str], seconds: 
 def compiled(name: str, twin: F) -> F:
     """Return the compiled kernel of that name if the run uses one, or else `twin`, which agrees to rounding."""
     kernels = _current.get(_Block()).kernels
-    return resolve_name(kernels[name]) if name in kernels else twin
+    try:
+        return _imported(kernels[name]) if name in kernels else twin
+    except ImportError as error:
+        raise RunError(f"cannot load the kernel {name}: {error}. Install the same extras on every worker.") from None
 
 
 def keep_time() -> None:

@@ -67,15 +67,28 @@ def component(cls: type[T]) -> type[T]:
     return attrs.frozen(cls, slots=False, eq=False, field_transformer=_add_checks)
 
 
-def as_data(value: Any) -> Any:
+def changed(component: T, /, **keys: Any) -> T:
+    """Return a component with other values for some keys, checked as a job's would be."""
+    return attrs.evolve(cast(Any, component), **keys)
+
+
+def as_data(value: Any, *, defaults: bool = True) -> Any:
     """Return a component, or one of its values, as job data. Python objects are only named."""
     if attrs.has(type(value)):
-        keys = {name: getattr(value, field.name) for name, (field, _) in keys_of(cast(Any, type(value))).items()}
-        return {name: as_data(item) for name, item in keys.items() if item is not None}
+        keys = {
+            name: item
+            for name, (field, _) in keys_of(cast(Any, type(value))).items()
+            if not (
+                isinstance(item := getattr(value, field.name), str | int | float)
+                and not defaults
+                and item == field.default
+            )
+        }
+        return {name: as_data(item, defaults=defaults) for name, item in keys.items() if item is not None}
     if isinstance(value, Mapping):
-        return {name: as_data(item) for name, item in value.items()}
+        return {name: as_data(item, defaults=defaults) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [as_data(item) for item in value]
+        return [as_data(item, defaults=defaults) for item in value]
     if is_sparse(value):
         entries = value.tocoo()
         return plain({"size": value.shape[0], "rows": entries.row, "columns": entries.col, "values": entries.data})

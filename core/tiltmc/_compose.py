@@ -9,7 +9,7 @@ import attrs
 
 from tiltmc._errors import JobError
 from tiltmc._estimate import Notice
-from tiltmc._job import Job, make_component
+from tiltmc._job import Job, Start, make_component
 from tiltmc._protocols import (
     REQUIRED,
     Estimator,
@@ -86,13 +86,23 @@ def _refusal(named: Mapping[str, Any]) -> JobError:
 
 def compose(job: Job) -> tuple[Pipeline, list[Notice]]:
     """Return the pipeline for a job, and its components' notices."""
-    parts = complete(job.components)
+    named, start = dict(job.components), job.settings.start_from
+    choosing = "optimizer" not in named and ("estimator" not in named or Trait.CHOOSING in offers(named["estimator"]))
+    if isinstance(start, Start) and ("measure" in named or not choosing):
+        try:
+            saved = make_component("measure", start.measure)
+        except JobError as error:
+            raise error.under("start_from") from None
+        if type(named.get("measure", saved)) is not type(saved):
+            raise JobError(f"its measure is '{start.measure['type']}'; leave the job's own out", "start_from")
+        named["measure"] = saved
+    parts = complete(named)
     if parts is None:
-        raise _refusal(job.components)
+        raise _refusal(named)
     notices: list[Notice] = []
     for kind, part in parts.items():
         try:
             notices += part.check(parts["model"]) or () if hasattr(part, "check") else ()
         except JobError as error:
             raise error.under(kind) from None
-    return Pipeline(**parts, named=frozenset(job.components)), notices
+    return Pipeline(**parts, named=frozenset(named)), notices

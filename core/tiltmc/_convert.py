@@ -1,9 +1,11 @@
 """Turn a job's values into the types that components declare, and say what was expected if not."""
 
 import collections.abc
+import math
 import sys
 from collections.abc import Mapping
 from functools import cache, partial
+from os import PathLike
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, cast, get_args, get_origin, get_type_hints
 
@@ -13,9 +15,10 @@ import numpy as np
 
 from tiltmc._arrays import Ranks, is_sparse
 from tiltmc._errors import JobError, brief, suggest
+from tiltmc._files.data import MOST_ENTRIES, MOST_STATES, read_array
+from tiltmc._files.numbers import Ambiguous, number
 
 _SCALARS = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
-_MOST_STATES = 10**7
 _RANKS = ("a number", "a list of numbers", "a matrix (a list of rows of equal length)")
 
 
@@ -59,7 +62,21 @@ def _mismatch(value: Any, kind: Any) -> JobError:
     return JobError(f"expected {expected(kind)}, got {brief(value)}")
 
 
+def _unquoted(value: Any, depth: int = 0) -> Any:
+    """Read numbers that were written as text, alone or in lists."""
+    if isinstance(value, list | tuple) and depth < 2 and not {str, list, tuple}.isdisjoint(map(type, value)):
+        return [_unquoted(item, depth + 1) for item in value]
+    if not isinstance(value, str) or len(value) > 100:
+        return value
+    try:
+        read = int(value) if value.strip().isdecimal() else number(value)
+    except Ambiguous as error:
+        raise JobError(str(error)) from None
+    return value if read is None else read
+
+
 def _number(value: Any, kind: Any) -> float | int:
+    value = _unquoted(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
@@ -93,13 +110,13 @@ def _sparse(value: Any) -> Any:
     try:
         if isinstance(value, Mapping):
             places = np.array([value["rows"], value["columns"]])
-            if len(value) != 4 or not 0 < value["size"] <= _MOST_STATES or (places.size and places.dtype.kind != "i"):
+            if len(value) != 4 or not 0 < value["size"] <= MOST_STATES or (places.size and places.dtype.kind != "i"):
                 raise ValueError
             value = csr_array((value["values"], tuple(places.astype(int))), (value["size"],) * 2)
         matrix = csr_array(value, dtype=float, copy=True)
     except (KeyError, ValueError, TypeError):
         raise JobError(
-            f"a sparse matrix has a `size` of up to {_MOST_STATES:,}, and equally long `rows`, `columns` and `values`"
+            f"a sparse matrix has a `size` of up to {MOST_STATES:,}, and equally long `rows`, `columns` and `values`"
         ) from None
     if not np.isfinite(matrix.data).all():
         raise JobError("expected finite numbers")
@@ -107,9 +124,20 @@ def _sparse(value: Any) -> Any:
 
 
 def _array(value: Any, kind: Any) -> Any:
+    if isinstance(value, Mapping) and value.keys() == {"file"} and isinstance(value["file"], str | PathLike):
+        value = read_array(str(value["file"]), ranks_of(kind))
     if get_args(kind)[1].sparse and (is_sparse(value) or isinstance(value, Mapping)):
         return _sparse(value)
-    value = value.toarray() if is_sparse(value) else value
+    if is_sparse(value) and math.prod(value.shape) > MOST_ENTRIES:
+        raise JobError(f"may have at most {MOST_ENTRIES:,} entries")
+    if (
+        hasattr(value, "columns")
+        and list(value.columns) != list(value.index)
+        and set(value.columns) == set(value.index)
+    ):
+        raise JobError("the rows' labels are in another order than the columns'")
+    value = value.toarray() if is_sparse(value) else _unquoted(value)
+    value = value.to_numpy().tolist() if hasattr(value, "to_numpy") else value
     try:
         array = np.array(value)
     except (ValueError, TypeError, RecursionError):
@@ -125,6 +153,7 @@ def _array(value: Any, kind: Any) -> Any:
 
 
 def _choice(value: Any, kind: Any) -> Any:
+    value = value.strip().lower().replace("_", "-") if isinstance(value, str) else value
     if isinstance(value, str) and value not in get_args(kind):
         raise JobError(f"unknown choice {brief(value)}. {suggest(value, get_args(kind))}")
     if not isinstance(value, str):
@@ -135,6 +164,8 @@ def _choice(value: Any, kind: Any) -> Any:
 def _union(value: Any, kind: Any) -> Any:
     if value is None and NoneType in get_args(kind):
         return None
+    if isinstance(value, str) and str in get_args(kind):
+        return value
     specific = None
     for member in get_args(kind):
         if member is NoneType:
@@ -148,12 +179,14 @@ def _union(value: Any, kind: Any) -> Any:
 
 
 def _sequence(value: Any, kind: Any) -> tuple[Any, ...]:
-    if not isinstance(value, list | tuple | np.ndarray):
+    value = value.to_numpy() if hasattr(value, "to_numpy") else value
+    if not (isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)):
         raise _mismatch(value, kind)
     return tuple(convert(item, get_args(kind)[0], f"[{index}]") for index, item in enumerate(value))
 
 
 def _mapping(value: Any, kind: Any) -> dict[str, Any]:
+    value = value.to_dict() if hasattr(value, "to_numpy") else value
     if not isinstance(value, Mapping):
         raise _mismatch(value, kind)
     return {convert(name, str): convert(item, get_args(kind)[1], name) for name, item in value.items()}

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from tiltmc._problem import Integrand
     from tiltmc._random import Stream
 
-Status = Literal["converged", "completed", "budget", "interrupted"]
+Status = Literal["converged", "completed", "budget", "interrupted", "failed"]
 
 
 @attrs.frozen

@@ -2,25 +2,34 @@
 
 import platform
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import cache
 from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
 
 import attrs
 import numpy as np
 
 from tiltmc._blas import single_threaded_blas
+from tiltmc._component import changed
 from tiltmc._compose import compose
 from tiltmc._errors import BudgetSpent
 from tiltmc._estimate import Estimate, Notice, no_estimate
+from tiltmc._files.checkpoint import checkpointed
 from tiltmc._job import Job, table_of
 from tiltmc._random import Points
 from tiltmc._registry import catalog
 from tiltmc._result import Result
 from tiltmc._run import Run
+from tiltmc._samples import Source
+from tiltmc._sensitivities import Derivative, cost_of, derivatives, with_sensitivities
+
+Watch = Callable[[Run, Estimate | None], None]
 
 
 @cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     return {name: version(name) for name in ("tiltmc", "numpy", "scipy")} | {"python": platform.python_version()}
 
 
@@ -42,13 +51,30 @@ def _exact(run: Run) -> Estimate | None:
         samples=0,
         status="completed" if run.settings.samples else "converged",
         variance_crude=0.0,
+        fields={name: {"value": value, "stderr": 0.0} for name in getattr(run.pipeline.estimator, "figures", ())},
         notices=(Notice("exact", f"No sampling was needed: {reason}."),),
     )
 
 
+def _estimated(run: Run, wanted: list[Derivative]) -> Estimate:
+    settings, estimate = run.settings, no_estimate()
+    if wanted:
+        evaluations = settings.max_evaluations and max(
+            settings.max_evaluations // (1 + cost_of(run.problem, wanted)), 100
+        )
+        run.settings = changed(settings, max_evaluations=evaluations, max_seconds=settings.max_seconds / 2)
+    try:
+        estimate = _exact(run) or run.pipeline.estimator.estimate(run)
+        run.settings = settings
+        return with_sensitivities(run, estimate, wanted) if wanted else estimate
+    except BudgetSpent:
+        return run.short(estimate)
+    except KeyboardInterrupt:
+        return attrs.evolve(estimate, status="interrupted")
+
+
 def _result(job: Job, run: Run, estimate: Estimate) -> Result:
     notices = list(dict.fromkeys([*run.notices, *estimate.notices]))
-    kernels = "compiled" if run.kernels else "numpy"
     assert job.settings.seed is not None
     return Result(
         value=estimate.value,
@@ -64,26 +90,27 @@ def _result(job: Job, run: Run, estimate: Estimate) -> Result:
         variance=estimate.stderr * estimate.stderr * estimate.samples,
         variance_crude=estimate.variance_crude,
         parameter=estimate.parameter,
-        diagnostics={"kernels": kernels, **run.diagnostics, **estimate.diagnostics},
         measure=run.measure and table_of("measure", run.measure),
-        **estimate.fields,
+        diagnostics={"kernels": "compiled" if run.kernels else "numpy", **run.diagnostics, **estimate.diagnostics},
         job=job.to_dict(),
         seed=job.settings.seed,
-        versions=dict(_versions()),
+        versions=dict(versions()),
+        source=Source(estimate.law),
+        **estimate.fields,
     )
 
 
-def execute(job: Job, watch: Callable[[Run, Estimate | None], None] | None = None) -> Result:
+def execute(job: Job, watch: Watch | None = None, checkpoint: str | PathLike[str] | None = None) -> Result:
     """Run a job. Ctrl-C ends it with the status `interrupted`."""
     pipeline, notices = compose(job)
-    with single_threaded_blas(), pipeline.executor.open() as mapper:
-        run = Run(pipeline, job.settings, mapper, catalog().kernels, watch, notices=notices)
-        kinds = ("estimator", "measure", "optimizer", "sampler")
-        run.diagnostics["method"] = {kind: catalog().name_of(kind, getattr(pipeline, kind)) for kind in kinds}
-        try:
-            estimate = _exact(run) or pipeline.estimator.estimate(run)
-        except BudgetSpent:
-            estimate = no_estimate()
-        except KeyboardInterrupt:
-            estimate = attrs.evolve(no_estimate(), status="interrupted")
-    return _result(job, run, estimate)
+    run, unsaved = Run(pipeline, job.settings, map, catalog().kernels, watch, notices=notices), list[Notice]()
+    kinds, wanted = ("estimator", "measure", "optimizer", "sampler"), derivatives(run)
+    run.diagnostics["method"] = {kind: catalog().name_of(kind, getattr(pipeline, kind)) for kind in kinds}
+    with ExitStack() as stack:
+        stack.enter_context(single_threaded_blas())
+        if checkpoint is not None:
+            job, run.journal = stack.enter_context(checkpointed(job, Path(checkpoint), unsaved))
+            run.settings = job.settings
+        run._mapper = stack.enter_context(pipeline.executor.open())
+        estimate = _estimated(run, wanted)
+    return _result(job, run, estimate.noting(*unsaved))

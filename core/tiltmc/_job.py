@@ -1,19 +1,46 @@
 """A job: the components to compose, and when to stop."""
 
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 import attrs
+import numpy as np
 
+from tiltmc._arrays import Matrix, Vector
 from tiltmc._component import as_data, component, key
 from tiltmc._convert import build, keys_of
 from tiltmc._errors import JobError, brief, suggest
+from tiltmc._files.jobs import read_table
 from tiltmc._functions import Function
 from tiltmc._protocols import REQUIRED
 from tiltmc._registry import catalog
 
 DEFAULT_REL_TOL = 0.01
+
+
+@component
+class Start:
+    """A measure that another run tuned."""
+
+    measure: Mapping[str, Any] = key("A result's `measure`.")
+    parameter: Vector | None = key("Its `parameter`.", default=None)
+    axes: Matrix | None = key("Its `diagnostics.axes`, which `auto` reuses.", default=None)
+
+    @classmethod
+    def of(cls, given: Any) -> "Start":
+        """Read a result, the path of a saved one, or this table itself."""
+        if isinstance(given, Start):
+            return given
+        given = read_table(given) if isinstance(given, str | PathLike) else given
+        given = given.to_dict() if hasattr(given, "to_dict") else given
+        if isinstance(given, Mapping) and "format" in given:
+            if not given.get("measure"):
+                raise JobError("this result holds no single tuned measure")
+            axes = given.get("diagnostics", {}).get("axes")
+            given = {"measure": given["measure"], "parameter": given.get("parameter") or None, "axes": axes}
+        return build(given, cls)
 
 
 @component
@@ -36,6 +63,13 @@ class Settings:
     )
     confidence: float = key("The level of the interval.", default=0.95, above=0, below=1)
     seed: int | None = key("Fixes every random number. If absent, one is drawn and recorded.", default=None, least=0)
+    sensitivities: Sequence[str] | None = key(
+        "Keys to differentiate in, such as `model.spot`; `KEY^2` and `KEY*KEY` give second derivatives.", default=None
+    )
+    start_from: str | Start | None = key(
+        "A result, or its file, whose measure tuning starts from. The optimizer `fixed` uses it as it is.",
+        default=None,
+    )
 
     def __attrs_post_init__(self) -> None:
         if self.samples is not None and (self.rel_tol or self.abs_tol):
@@ -52,14 +86,15 @@ class Job:
 
     components: Mapping[str, Any]
     settings: Settings
+    seeded: bool = True
 
-    def to_dict(self) -> dict[str, Any]:
-        tables = {kind: table_of(kind, part) for kind, part in self.components.items()}
+    def to_dict(self, *, defaults: bool = True) -> dict[str, Any]:
+        tables = {kind: table_of(kind, part, defaults=defaults) for kind, part in self.components.items()}
         return as_data(self.settings) | tables
 
 
-def table_of(kind: str, part: object) -> dict[str, Any]:
-    keys = as_data(part) if attrs.has(type(part)) else {}
+def table_of(kind: str, part: object, *, defaults: bool = True) -> dict[str, Any]:
+    keys = as_data(part, defaults=defaults) if attrs.has(type(part)) else {}
     return {"type": catalog().name_of(kind, part), **keys}
 
 
@@ -84,6 +119,9 @@ def make_component(kind: str, given: Any) -> Any:
         return given
     if kind == "payoff" and callable(given):
         return Function(given)
+    for cls in catalog().of_kind(kind).values():
+        if hasattr(cls, "adopt") and (adopted := cls.adopt(given)):
+            return adopted
     members = ", ".join(REQUIRED[kind])
     raise JobError(f"expected a name, a table or an object with {members}; got {brief(given)}", kind)
 
@@ -107,8 +145,15 @@ def make_job(table: Mapping[str, Any]) -> Job:
         if kind not in given:
             raise JobError(f"missing; a job needs a [{kind}] table. {suggest('', catalog().of_kind(kind))}", kind)
     components = {kind: make_component(kind, given.pop(kind)) for kind in REQUIRED if kind in given}
+    seeded = "seed" in given
     # 53 bits survive readers that hold every JSON number as a float.
-    given.setdefault("seed", secrets.randbits(53))
+    if isinstance(seed := given.setdefault("seed", secrets.randbits(53)), np.random.Generator):
+        given["seed"] = int(seed.integers(2**53))
+    if "start_from" in given:
+        try:
+            given["start_from"] = Start.of(given["start_from"])
+        except JobError as error:
+            raise error.under("start_from") from None
     if not given.keys() & {"rel_tol", "abs_tol", "samples"}:
         given["rel_tol"] = DEFAULT_REL_TOL
-    return Job(components, build(given, Settings))
+    return Job(components, build(given, Settings), seeded)

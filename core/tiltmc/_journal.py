@@ -54,12 +54,14 @@ class Journal:
         return next((mark for mark in reversed(marks) if mark["samples"] < wanted), None)
 
     def mark(self, name: str, mark: dict[str, Any]) -> None:
-        """Add a mark. One that is not `read` is kept only until the next."""
+        """Add a mark. One that is not `read` is kept only until the next, and so is any `resume` in it."""
         marks = self.trails.setdefault(name, [])
         if marks and marks[-1]["samples"] > mark["samples"]:
             return
         if marks and (not marks[-1]["read"] or marks[-1]["samples"] == mark["samples"]):
             marks.pop()
+        if marks:
+            marks[-1].pop("resume", None)
         marks.append(mark)
         if self.due:
             self.save()

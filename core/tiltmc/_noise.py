@@ -16,6 +16,7 @@ class Noise(Protocol):
 
     It may also have `width` and `work`, about how many numbers one sample holds at once and goes through in
     all, and `rows`, the fewest samples that make a block efficient. They size blocks and choose the kernels.
+    A noise whose law depends on the model's keys has `covers(other)` and `log_ratio(other, draw)`, for sensitivities.
     """
 
     @property

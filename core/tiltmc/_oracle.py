@@ -88,7 +88,7 @@ def _independent() -> Sampler:
     return make_component("sampler", "pseudo")
 
 
-def _pilot_block(tilted: Tilted, points: Points) -> tuple[Any, ...]:
+def pilot_block(tilted: Tilted, points: Points) -> tuple[Any, ...]:
     noise, log_weights = tilted.family.draw(tilted.theta, attrs.evolve(points, pilot=True))
     values, scores = tilted.problem.evaluate(noise, scored=True)
     log_weights = np.zeros(len(values)) if log_weights is None else checked_weights(log_weights, len(values))
@@ -101,8 +101,8 @@ class Oracle:
 
     The optimizer should tune from `start`, on about `size` samples. Tuning may go on until the run has
     spent `share` of its budgets; a call that would pass that raises `BudgetSpent`. A `primed` batch is
-    handed out in place of the first draw at its theta and size. An incremental optimizer that keeps its
-    whole state in `memory`, as numbers, arrays and lists, resumes exactly from a checkpoint.
+    handed out in place of the first draw at its theta and size. An incremental optimizer finds in
+    `memory` what it last gave to `keep`, if its run was resumed from a checkpoint.
     """
 
     _run: Run
@@ -113,6 +113,7 @@ class Oracle:
     share: float = 0.6
     primed: Batch | None = None
     memory: dict[str, Any] = attrs.field(factory=dict, init=False)
+    kept: dict[str, Any] | None = attrs.field(default=None, init=False)
     _history: list[tuple[int, Array]] = attrs.field(factory=list, init=False)
     _latest: Array | None = attrs.field(default=None, init=False)
     _recorded: int = attrs.field(default=0, init=False)
@@ -149,7 +150,7 @@ class Oracle:
         tilted = self._problem.tilted(self._family, theta)
         parts = []
         for part in self._run.blocks(
-            partial(_pilot_block, tilted), tilted.size, _independent(), self.last_stream, 0, size
+            partial(pilot_block, tilted), tilted.size, _independent(), self.last_stream, 0, size
         ):
             self._run.evaluations += len(part[0]) * self._problem.cost
             parts.append(part)
@@ -170,6 +171,22 @@ class Oracle:
         self._run.evaluations += len(normals) * self._problem.cost
         values, scores = map(_joined, zip(*parts, strict=True))
         return values, scores
+
+    def keep(self, **state: Any) -> None:
+        """Give all that the optimizer needs to go on from here: numbers, arrays and lists that will not change."""
+        run = self._run
+        self.kept = {
+            "memory": state,
+            "run": [run._streams, run._numbers, run.evaluations],
+            "history": [list(self._history), self._recorded, self._stride],
+        }
+
+    def resume(self, kept: dict[str, Any]) -> None:
+        """Go back to where `keep` was called."""
+        run, self.memory = self._run, kept["memory"]
+        run._streams, run._numbers, run.evaluations = kept["run"]
+        history, self._recorded, self._stride = kept["history"]
+        self._history = [tuple(entry) for entry in history]
 
     def record(self, theta: Array) -> None:
         """Note the best theta so far: for the tuning history, and for use if the budget runs out."""

@@ -9,6 +9,7 @@ A component meets a protocol by having its members; it inherits nothing. Any com
 - `needs` and `offers`: its traits (see `Trait`).
 - `check(model) -> notices`: raise `JobError` if it cannot work with this model, and return any `Notice`
   about settings that are legal but odd. It is called once, before sampling.
+- `adopt(object)`, a class method: the component for an object that a user passes in its place, or None.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -171,7 +172,10 @@ class IncrementalOptimizer(Optimizer, Protocol):
 
 
 class Estimator(Protocol):
-    """Spends a run's budget: pilots, tunes, estimates and stops."""
+    """Spends a run's budget: pilots, tunes, estimates and stops.
+
+    It may have `figures`, the names of the result's further fields that equal the value when that is exact.
+    """
 
     @property
     def defaults(self) -> Mapping[str, Sequence[str]]:

@@ -15,6 +15,7 @@ from tiltmc._traits import Trait
 
 FEWEST_EFFECTIVE = 20
 _FEWEST_CARRIERS = 25
+_SHOWN = 48
 _HEAVY_TAIL = 0.55
 _FREEDOM_AFTER_STOPPING = 0.6
 _ROUNDING = 4 * sys.float_info.epsilon
@@ -52,6 +53,7 @@ def _diagnostics(tally: Tally) -> dict[str, Any]:
         "variance_carriers": min(tally.terms.squares**2 / fourth, tally.count) if fourth else tally.count,
         "tail_index": tail_index(tally.largest, tally.count),
         "largest_share": float(tally.largest[-1]) / tally.absolute_sum,
+        "largest_shares": tally.largest[-_SHOWN:] / tally.absolute_sum,
         "log_largest": math.log(tally.largest[-1]) + tally.exponent * math.log(2),
         "log10_value": math.log10(abs(tally.terms.mean)) + tally.exponent * math.log10(2) if tally.terms.mean else None,
     }
@@ -116,7 +118,11 @@ def _freedom(tally: Tally, carriers: float, settings: Settings) -> float:
     freedom: float = tally.independent().count - 1
     if isinstance(tally.replicates, Moments):
         freedom = min(freedom, 2 * max(carriers, 3))
-    # A run that stops on a tolerance tends to stop when its error is underestimated.
+    return after_stopping(freedom, settings)
+
+
+def after_stopping(freedom: float, settings: Settings) -> float:
+    """A run that stops on a tolerance tends to stop when its error is underestimated."""
     return freedom if settings.samples else freedom * _FREEDOM_AFTER_STOPPING
 
 

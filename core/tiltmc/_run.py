@@ -12,12 +12,12 @@ from tiltmc._block import in_block
 from tiltmc._compose import Pipeline
 from tiltmc._errors import RunError
 from tiltmc._estimate import Estimate, Notice
-from tiltmc._job import Settings, make_component
+from tiltmc._job import Settings, make_component, table_of
 from tiltmc._journal import Journal, as_stored
 from tiltmc._problem import Problem, Size
 from tiltmc._protocols import Mapper, Sampler
 from tiltmc._random import Points, Stream
-from tiltmc._reading import read
+from tiltmc._reading import after_stopping, read, student
 from tiltmc._tally import Tally
 from tiltmc._traits import Trait
 
@@ -127,8 +127,13 @@ class Run:
         self._numbers += max(numbers, 0)
 
     def make(self, kind: str, table: Any) -> Any:
-        """Return the component for a name or a table."""
-        return make_component(kind, table)
+        """Return the component for a name or a table, or the job's own for None."""
+        return getattr(self.pipeline, kind) if table is None else make_component(kind, table)
+
+    def table(self, kind: str, component: Any) -> Any:
+        """Return a component's table, which `make` accepts. It is None if it holds Python objects."""
+        table = table_of(kind, component)
+        return None if "'python" in repr(table) else table
 
     def stream(self, name: str | int | None = None) -> Stream:
         """Return a new random stream, independent of all before it; or the one of that name."""
@@ -165,19 +170,30 @@ class Run:
             journal.save()
         return outcome
 
-    def recall(self, name: str, held: int, wanted: int) -> dict[str, Any] | None:
+    def recall(self, name: str, held: int, wanted: int, *, beyond: bool = True) -> dict[str, Any] | None:
         """Return the stored mark from which a series that holds `held` samples should go on, if there is one."""
         journal = None if self._stage else self.journal
-        return journal.nearest(name, held, wanted, not self.settings.samples) if journal and wanted > held else None
+        return (
+            journal.nearest(name, held, wanted, beyond and not self.settings.samples)
+            if journal and wanted > held
+            else None
+        )
 
     def mark(self, name: str, samples: int, state: Callable[[], dict[str, Any]], *, read: bool) -> None:
         """Store a series' state: always at a count that is `read`, and otherwise every few seconds."""
         if self.journal and not self._stage and samples and (read or self.journal.due):
             self.journal.mark(name, as_stored(state()) | {"samples": samples, "read": read})
 
-    def read(self, tally: Tally | None) -> Estimate:
-        """Return what a tally shows: the value, its interval, and any reason to doubt it."""
-        return read(tally, self.settings, self.problem.traits)
+    def read(self, tally: Tally | None, *, jumps: bool = False) -> Estimate:
+        """Return what a tally shows: the value, its interval, and any reason to doubt it.
+
+        With `jumps`, the terms are not those of the payoff, and may jump where it does not.
+        """
+        return read(tally, self.settings, () if jumps else self.problem.traits)
+
+    def student(self, freedom: float) -> float:
+        """Return the half-width of the job's interval, in standard errors with so many degrees of freedom."""
+        return student(self.settings.confidence, after_stopping(freedom, self.settings))
 
     def short(self, estimate: Estimate) -> Estimate:
         """Return the estimate with a notice that a budget ran out, and of how far it got."""
@@ -205,8 +221,8 @@ class Run:
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         """Apply a pure function to each item on the executor, and yield the results in order."""
-        seconds = self.settings.max_seconds - self.seconds
-        for result in self._mapper(partial(in_block, function, self.kernels, seconds), items):
+        timed = ((item, self.settings.max_seconds - self.seconds) for item in items)
+        for result in self._mapper(partial(in_block, function, self.kernels), timed):
             yield result
             self.report()
 

@@ -25,7 +25,8 @@ def _with_notices(summarise: Callable[[Points], tuple[Any, int]], points: Points
 class AbstractSeries(ABC):
     """Samples from one stream, merged in order. Memory does not grow with their number.
 
-    With a checkpoint, its progress is stored and resumed. `cost` is the most evaluations of one sample.
+    With a checkpoint, its progress is stored and resumed. `cost` is the most evaluations of one sample. A
+    `label` tells two series on one stream apart.
     """
 
     run: Run
@@ -33,6 +34,7 @@ class AbstractSeries(ABC):
     sampler: Sampler
     stream: Stream = attrs.field(default=attrs.Factory(lambda self: self.run.stream(), takes_self=True))
     cost: int = 1
+    label: str = ""
     summary: Any = None
     samples: int = 0
     _evaluations: int = 0
@@ -62,7 +64,7 @@ class AbstractSeries(ABC):
 
     def extend(self, samples: int) -> None:
         """Sample on until there are `samples` in all, or a budget runs out."""
-        run, name, size = self.run, self.stream.name, self.integrand.size
+        run, name, size = self.run, self.stream.name + self.label, self.integrand.size
         # The choice of kernels must not depend on where a run was resumed.
         run.expect((samples - self.samples) * max(size.dim, size.work))
         if mark := run.recall(name, self.samples, samples):

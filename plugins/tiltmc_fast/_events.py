@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
     values: Array
     best: Array
     log_weights: Array
-    entries: list[tuple[Any, Any, Array]]
+    entries: list[tuple[Any, Any, Any]]
     cut_short: bool
     abandoned: bool
 

@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, GaussianNoise, JobError, Model, Notice, NumberOrVector, Paths, component, key
+from tiltmc import Array, GaussianNoise, JobError, Model, Notice, NumberOrVector, Paths, changed, component, key
 from tiltmc_finance._market import AbstractMarket, Period, accumulate, decayed
 from tiltmc_finance._sources import COMMON, OWN, Sources, infinite_variance
 from tiltmc_processes import JumpNoise, Jumps
@@ -168,5 +168,5 @@ class Bns(AbstractMarket):
         return np.concatenate([prices[-1], variances])
 
     def period(self, date: int) -> Period:
-        short = attrs.evolve(self, maturity=float(self.lengths[date]), dates=1)
+        short = changed(self, maturity=float(self.lengths[date]), dates=1)
         return Period(short.noise, short._moved)

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, GaussianNoise, NumberOrVector, Paths, component, key
+from tiltmc import Array, GaussianNoise, NumberOrVector, Paths, changed, component, key
 from tiltmc_finance._market import AbstractMarket, Period, accumulate
 
 _DENSE_DIM = 64
@@ -55,7 +55,7 @@ class AbstractLognormal(AbstractMarket, ABC):
         return accumulate(self.increments(normals))
 
     def period(self, date: int) -> Period:
-        unit: Any = attrs.evolve(self, spot=1.0, assets=self.size, maturity=float(self.lengths[date]), dates=1)
+        unit: Any = changed(self, spot=1.0, assets=self.size, maturity=float(self.lengths[date]), dates=1)
         return Period(unit.noise, _Growth(unit))
 
 

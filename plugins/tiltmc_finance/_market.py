@@ -74,7 +74,7 @@ class AbstractMarket:
 
     @property
     def offers(self) -> tuple[str, ...]:
-        return (Trait.ASSETS,)
+        return (Trait.ASSETS, Trait.SMOOTH)
 
     def __attrs_post_init__(self) -> None:
         if self.size * len(self.grid) > MAX_DIM:
@@ -102,7 +102,7 @@ class AbstractMarket:
 
     @cached_property
     def correlated(self) -> bool:
-        return self.size > 1 and np.count_nonzero(self.correlation) > np.ndim(self.correlation) // 2 * self.size
+        return self.size > 1 and int(np.count_nonzero(self.correlation)) > np.ndim(self.correlation) // 2 * self.size
 
     @cached_property
     def initial(self) -> Array:

@@ -4,10 +4,12 @@ import tiltmc
 from tiltmc_methods.estimators.auto import Auto
 from tiltmc_methods.estimators.crude import Crude
 from tiltmc_methods.estimators.online import Online
+from tiltmc_methods.estimators.quantile import Quantile
 from tiltmc_methods.estimators.self_normalized import SelfNormalized
 from tiltmc_methods.estimators.sequential import Sequential
 from tiltmc_methods.estimators.splitting import Splitting
 from tiltmc_methods.estimators.two_stage import TwoStage
+from tiltmc_methods.executors.processes import Processes
 from tiltmc_methods.executors.threads import Threads
 from tiltmc_methods.measures.bypass import Bypass
 from tiltmc_methods.measures.chain_rates import ChainTransitions, CtmcRates
@@ -48,8 +50,10 @@ __all__ = [
     "Multilevel",
     "Online",
     "Piecewise",
+    "Processes",
     "Proposal",
     "Pseudo",
+    "Quantile",
     "RobustSa",
     "SaaNewton",
     "SaaQuasiNewton",
@@ -92,8 +96,10 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("estimator", "sequential", Sequential)
     registry.add("estimator", "self-normalized", SelfNormalized)
     registry.add("estimator", "multilevel", Multilevel)
+    registry.add("estimator", "quantile", Quantile)
     registry.add("sampler", "pseudo", Pseudo)
     registry.add("sampler", "antithetic", Antithetic)
     registry.add("sampler", "stratified", Stratified)
     registry.add("sampler", "sobol", Sobol)
     registry.add("executor", "threads", Threads)
+    registry.add("executor", "processes", Processes)

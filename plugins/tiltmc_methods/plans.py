@@ -2,7 +2,9 @@
 
 from typing import Any, TypedDict
 
-from tiltmc import Array, Run, Tilted
+import numpy as np
+
+from tiltmc import Array, JobError, Run, Tilted
 from tiltmc_methods.rotation import Rotated, Rotation
 
 
@@ -23,3 +25,16 @@ def law_of(run: Run, plan: Plan) -> Tilted:
 def method_of(run: Run, **chosen: str) -> dict[str, str]:
     """Return the names of the components that `auto` came to use."""
     return {"estimator": "auto", "measure": "none", "sampler": run.diagnostics["method"]["sampler"]} | chosen
+
+
+def saved_law(run: Run, *names: str) -> Tilted | None:
+    """Return the law of the job's `start_from`, if its measure has one of these names and fits the model."""
+    start: Any = run.settings.start_from
+    if start is None or start.measure.get("type") not in names:
+        return None
+    try:
+        family = run.make("measure", start.measure).family(run.problem.model)
+    except JobError:
+        return None
+    theta = family.start if start.parameter is None else np.array(start.parameter)
+    return run.problem.tilted(family, theta) if theta.shape == family.start.shape else None

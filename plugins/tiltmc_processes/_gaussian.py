@@ -1,6 +1,7 @@
 from functools import cached_property
+from typing import ClassVar
 
-from tiltmc import MAX_DIM, Array, GaussianNoise, Layout, Paths, component, key
+from tiltmc import MAX_DIM, Array, GaussianNoise, Layout, Paths, Trait, component, key
 
 
 @component
@@ -8,6 +9,8 @@ class Gaussian:
     """Independent standard normals."""
 
     dim: int = key("How many.", least=1, most=MAX_DIM, kw_only=False)
+
+    offers: ClassVar = (Trait.SMOOTH,)
 
     @cached_property
     def noise(self) -> GaussianNoise:

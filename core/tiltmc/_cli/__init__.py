@@ -2,7 +2,7 @@
 
 import typer
 
-from tiltmc._cli import browse, compare, run
+from tiltmc._cli import browse, compare, run, scaffold, sweep
 
 app = typer.Typer(
     help="Monte Carlo with self-tuning importance sampling. Start with: tiltmc example basket > basket.toml",
@@ -13,10 +13,12 @@ app = typer.Typer(
 )
 app.command("run")(run.run)
 app.command("compare")(compare.compare)
+app.command("sweep")(sweep.sweep)
 app.command("list")(browse.list_components)
 app.command("describe")(browse.describe)
 app.command("example")(browse.example)
 app.command("schema")(browse.schema)
+app.command("new-plugin")(scaffold.new_plugin)
 
 
 def main() -> None:

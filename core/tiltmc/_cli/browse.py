@@ -8,26 +8,32 @@ from typing import Annotated
 
 import typer
 
-from tiltmc._cli.exits import errors_as_exits
-from tiltmc._describe import job_schema, key_docs, summary
+from tiltmc._cli.exits import errors_as_exits, say
+from tiltmc._cli.options import Plugins, load_plugins
 from tiltmc._errors import JobError, suggest
-from tiltmc._job import Settings
-from tiltmc._protocols import REQUIRED
-from tiltmc._registry import catalog
-from tiltmc._traits import needs
 
 _PACKAGE = Path(__file__).parents[1]
 
 
-def list_components() -> None:
-    """List the installed models, payoffs and methods."""
+def list_components(plugins: Plugins = None) -> None:
+    """List the installed models, payoffs and methods, and the plugin that each comes from."""
+    from tiltmc._describe import summary
+    from tiltmc._protocols import REQUIRED
+    from tiltmc._registry import catalog
+
+    with errors_as_exits():
+        load_plugins(plugins)
     for kind in REQUIRED:
-        typer.echo(kind)
-        for name, cls in catalog().of_kind(kind).items():
-            typer.echo(f"  {name:<20}{summary(cls)}")
+        say(kind)
+        for entry in catalog().entries.values():
+            if entry.kind == kind:
+                say(f"  {entry.name:<19} {entry.owner:<17} {summary(entry.cls)}")
 
 
 def _description(title: str, cls: type) -> str:
+    from tiltmc._describe import key_docs
+    from tiltmc._traits import needs
+
     lines = [title, "", inspect.getdoc(cls) or "", ""]
     if needs(cls):
         lines += [f"Needs {'; '.join(sorted(needs(cls)))}.", ""]
@@ -38,15 +44,21 @@ def _description(title: str, cls: type) -> str:
     return "\n".join(lines).rstrip()
 
 
-def describe(name: Annotated[str, typer.Argument(help="A name from `tiltmc list`, or `job`.")]) -> None:
+def describe(
+    name: Annotated[str, typer.Argument(help="A name from `tiltmc list`, or `job`.")], plugins: Plugins = None
+) -> None:
     """Show a component's keys, or with `job`, the top-level keys."""
-    entries = catalog().entries.values()
-    found = {f"{entry.name} ({entry.kind})": entry.cls for entry in entries if entry.name == name}
-    found |= {"job": Settings} if name == "job" else {}
+    from tiltmc._job import Settings
+    from tiltmc._registry import canonical, catalog
+
     with errors_as_exits():
+        load_plugins(plugins)
+        entries = catalog().entries.values()
+        found = {f"{entry.name} ({entry.kind})": entry.cls for entry in entries if entry.name == canonical(name)}
+        found |= {"job": Settings} if name == "job" else {}
         if not found:
             raise JobError(f"unknown component '{name}'. {suggest(name, {'job', *(e.name for e in entries)})}")
-    typer.echo("\n\n".join(_description(title, cls) for title, cls in found.items()))
+    say("\n\n".join(_description(title, cls) for title, cls in found.items()))
 
 
 def example(name: Annotated[str | None, typer.Argument(help="Leave it out to list them.")] = None) -> None:
@@ -64,6 +76,10 @@ def example(name: Annotated[str | None, typer.Argument(help="Leave it out to lis
             raise JobError(f"unknown example '{name}'. {suggest(name, jobs)}")
 
 
-def schema() -> None:
+def schema(plugins: Plugins = None) -> None:
     """Print the JSON schema of a job, for editors."""
+    from tiltmc._describe import job_schema
+
+    with errors_as_exits():
+        load_plugins(plugins)
     typer.echo(json.dumps(job_schema(), indent=2))

@@ -3,21 +3,18 @@
 import json
 from typing import Any
 
-import typer
-
-from tiltmc._arrays import plain
-from tiltmc._cli.exits import errors_as_exits
-from tiltmc._cli.options import AsJson, Changes, JobFile, Workers, job_table
-from tiltmc._cli.summary import to_precision
-from tiltmc._compare import KINDS
-from tiltmc._compare import compare as compare_methods
+from tiltmc._cli.exits import errors_as_exits, say
+from tiltmc._cli.options import AsJson, Changes, JobFile, Plugins, Workers, job_table
 
 _USUAL_SAMPLES = 65_536
-_HEADINGS = (*KINDS, "value", "error", "variance", "seconds", "speed-up", "notes")
+_KINDS = ("estimator", "measure", "optimizer", "sampler")
+_HEADINGS = (*_KINDS, "value", "error", "variance", "seconds", "speed-up", "notes")
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
-    names = [str(row["method"].get(kind, "-")) for kind in KINDS]
+    from tiltmc._show.summary import to_precision
+
+    names = [str(row["method"].get(kind, "-")) for kind in _KINDS]
     if "error" in row:
         return [*names, *["-"] * 5, row["error"]]
     notes = ["the job's own"] * row["method"]["own"] + ["UNRELIABLE"] * (not row["reliable"])
@@ -32,7 +29,9 @@ def _cells(row: dict[str, Any]) -> list[str]:
     ]
 
 
-def compare(job: JobFile, as_json: AsJson = False, changes: Changes = None, workers: Workers = None) -> None:
+def compare(
+    job: JobFile, as_json: AsJson = False, changes: Changes = None, workers: Workers = None, plugins: Plugins = None
+) -> None:
     """Run a job under every method that applies, and set the results side by side.
 
     Each draws the job's `samples`, or 65,536. The speed-up is the time that plain sampling would take to
@@ -40,13 +39,11 @@ def compare(job: JobFile, as_json: AsJson = False, changes: Changes = None, work
     """
     from rich.console import Console
 
+    from tiltmc._arrays import plain
+    from tiltmc._compare import compare as compare_methods
+    from tiltmc._show.summary import aligned
+
     with errors_as_exits(), Console(stderr=True).status("comparing"):
-        table = job_table(job, changes, workers)
+        table = job_table(job, changes, workers, plugins)
         rows = compare_methods(table, table.get("samples", _USUAL_SAMPLES))
-    if as_json:
-        typer.echo(json.dumps(plain(rows), indent=2, allow_nan=False))
-        return
-    lines = [list(_HEADINGS), *map(_cells, rows)]
-    widths = [max(len(line[column]) for line in lines) for column in range(len(_HEADINGS))]
-    for line in lines:
-        typer.echo("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+    say(json.dumps(plain(rows), indent=2, allow_nan=False) if as_json else aligned([_HEADINGS, *map(_cells, rows)]))

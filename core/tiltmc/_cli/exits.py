@@ -1,18 +1,31 @@
 """How the command ends."""
 
+import re
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import typer
 
 from tiltmc._errors import JobError, TiltmcError
-from tiltmc._result import Result
+
+if TYPE_CHECKING:
+    from tiltmc._result import Result
 
 DONE, FAILED, BAD_JOB, DOUBTFUL, INTERRUPTED = 0, 1, 2, 3, 130
 
 
-def exit_status(result: Result) -> int:
+def say(text: str, *, err: bool = False) -> None:
+    """Print text that may hold a user's words, with the terminal's control characters made visible."""
+    typer.echo(
+        re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], text), err=err
+    )
+
+
+def exit_status(result: "Result") -> int:
+    if result.status == "failed":
+        return FAILED
     if result.status == "interrupted":
         return INTERRUPTED
     return DONE if result.reliable and result.status != "budget" else DOUBTFUL
@@ -24,7 +37,7 @@ def errors_as_exits() -> Iterator[None]:
     try:
         yield
     except TiltmcError as error:
-        typer.echo(f"error: {error}", err=True)
+        say(f"error: {error}", err=True)
         raise typer.Exit(BAD_JOB if isinstance(error, JobError) else FAILED) from None
     except KeyboardInterrupt:
         raise typer.Exit(INTERRUPTED) from None

@@ -6,14 +6,12 @@ from typing import Annotated
 
 import typer
 
-from tiltmc._cli.exits import errors_as_exits, exit_status
-from tiltmc._cli.options import AsJson, Changes, JobFile, Workers, job_table
-from tiltmc._cli.output import check_writable, write_whole
-from tiltmc._cli.summary import summary
-from tiltmc._execute import execute
-from tiltmc._job import make_job
+from tiltmc._cli.exits import errors_as_exits, exit_status, say
+from tiltmc._cli.options import AsJson, Changes, JobFile, Plugins, Workers, job_table
 
 Output = Annotated[Path | None, typer.Option(metavar="FILE", help="Also save the result as JSON.")]
+Checkpoint = Annotated[Path | None, typer.Option(metavar="FILE", help="Save progress here, and resume from it.")]
+Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also save a page with pictures.")]
 
 
 def run(
@@ -22,24 +20,36 @@ def run(
     output: Output = None,
     changes: Changes = None,
     workers: Workers = None,
+    plugins: Plugins = None,
+    checkpoint: Checkpoint = None,
+    report: Report = None,
 ) -> None:
     """Run a job and print its result.
 
     Exit status: 0 done and reliable; 1 the run failed; 2 bad job or usage; 3 unreliable or short of its
     tolerance; 130 interrupted, with the partial result printed.
     """
-    from tiltmc._progress import progress_bar
+    from tiltmc._execute import execute
+    from tiltmc._files.output import check_writable, write_whole
+    from tiltmc._job import make_job
+    from tiltmc._show import page, pictures, progress, summary
 
     with errors_as_exits():
-        checked = make_job(job_table(job, changes, workers))
-        if output:
-            check_writable(output, job)
-        with progress_bar() as watch:
-            result = execute(checked, watch)
-        text = json.dumps(result.to_dict(), indent=2, allow_nan=False)
-        typer.echo(text if as_json else summary(result))
+        checked, taken = make_job(job_table(job, changes, workers, plugins)), [job]
+        for option, path in (("--output", output), ("--checkpoint", checkpoint), ("--report", report)):
+            if path:
+                check_writable(path, option, taken)
+                taken.append(path)
+        if report:
+            pictures.require_matplotlib()
+        with progress.progress_bar() as watch:
+            result = execute(checked, watch, checkpoint)
+        text = json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json or output else ""
+        say(text if as_json else summary.summary(result))
         for warning in result.warnings:
-            typer.echo(f"warning [{warning['code']}]: {warning['message']}", err=True)
+            say(f"warning [{warning['code']}]: {warning['message']}", err=True)
         if output:
             write_whole(output, text + "\n")
+        if report:
+            write_whole(report, page.page(result))
     raise typer.Exit(exit_status(result))

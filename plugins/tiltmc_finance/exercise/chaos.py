@@ -28,7 +28,7 @@ class Chaos:
     @cached_property
     def _prefixes(self) -> tuple[list[tuple[Any, Any, Any]], Any, Any]:
         """Each generation's parents, powers and last normals; and every prefix's order and last normal."""
-        generations, orders, lasts, first = [], np.zeros(1, int), np.full(1, -1), 0
+        generations, orders, lasts, first = list[Any](), np.zeros(1, int), np.full(1, -1), 0
         while True:
             later = np.arange(self.dim) > lasts[first:, None, None]
             fits = orders[first:, None, None] + np.arange(1, self.order + 1)[:, None] < self.order
@@ -60,7 +60,7 @@ class Chaos:
         """Return what the martingale gains as each normal becomes known, `(dim, n)`."""
         total, at = np.zeros(polynomials.shape[1:]), 0
         for polynomial, (rows, allowed) in zip(polynomials, self._places, strict=True):
-            matrix, count = np.zeros(allowed.shape), np.count_nonzero(allowed)
+            matrix, count = np.zeros(allowed.shape), int(np.count_nonzero(allowed))
             matrix[allowed], at = coefficients[at : at + count], at + count
             total += polynomial * (matrix @ prefixes[rows])
         return total

@@ -42,7 +42,8 @@ class Position:
     switched: Any
 
     def _each(self, change: Any) -> "Position":
-        return Position(*(None if part is None else change(part) for part in attrs.astuple(self, recurse=False)))
+        parts: list[Any] = [None if part is None else change(part) for part in attrs.astuple(self, recurse=False)]
+        return Position(*parts)
 
     def take(self, rows: Any) -> "Position":
         return self._each(lambda part: part[..., rows])
@@ -50,7 +51,8 @@ class Position:
     @staticmethod
     def joined(parts: Any) -> "Position":
         columns = zip(*(attrs.astuple(part, recurse=False) for part in parts), strict=True)
-        return Position(*(None if column[0] is None else np.concatenate(column, axis=-1) for column in columns))
+        whole: list[Any] = [None if column[0] is None else np.concatenate(column, axis=-1) for column in columns]
+        return Position(*whole)
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -7,7 +7,7 @@ whatever V is, and both have no variance if V is the true value.
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -111,6 +111,8 @@ class PrimalDual(AbstractExercising):
         "The first inner points for each path and date. Each refinement doubles them.", default=32, least=2, most=2**16
     )
     refinements: int = key("The most refinements.", default=5, least=0, most=10)
+
+    figures: ClassVar = ("lower", "upper")
 
     def _fitted(self, run: Run, contract: Contract, turn: int) -> dict[str, Any]:
         count = 2 ** math.ceil(math.log2(self.inner)) << turn

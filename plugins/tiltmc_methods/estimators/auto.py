@@ -36,7 +36,7 @@ class Auto:
             at_once = (
                 Trait.GAUSSIAN in traits and Trait.ENDING not in traits and problem.model.noise.dim <= _MOST_SURVEYED
             )
-            if found := None if at_once else stepwise.estimate(run):
+            if found := None if at_once or run.settings.sensitivities else stepwise.estimate(run):
                 return found
         if Trait.GAUSSIAN in traits:
             return gaussian.estimate(run)

@@ -6,7 +6,7 @@ increments: their mean is unbiased, and their running variance gives the error.
 
 from collections.abc import Iterator
 from functools import reduce
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import attrs
 import numpy as np
@@ -31,6 +31,7 @@ from tiltmc import (
 from tiltmc_methods.estimators.setup import DEFAULTS, SEARCH, audited, family_of, pilot_size
 
 _ROWS_PER_TALLY = 8192
+_NAME = "online"
 
 
 @attrs.define(eq=False)
@@ -42,7 +43,16 @@ class _Martingale:
     tally: Tally | None = None
     _waiting: list[tuple[Array, Array]] = attrs.field(factory=list)
     _rows: int = 0
-    _stages: list[Tally] = attrs.field(factory=list)
+    _stages: list[Any] = attrs.field(factory=list)
+    history: list[Any] = attrs.field(factory=list)
+    _cuts: list[int] = attrs.field(factory=list)
+    _point: dict[str, Any] | None = None
+    _first: dict[str, Any] = attrs.field(init=False)
+    _behind: bool = False
+
+    def __attrs_post_init__(self) -> None:
+        self.oracle.keep()
+        self._first = self._here()
 
     replicates: ClassVar = Replicates()
 
@@ -51,9 +61,51 @@ class _Martingale:
         return self.tally.count if self.tally else 0
 
     def extend(self, samples: int) -> None:
+        self._cuts.append(samples)
+        if mark := self.run.recall(_NAME, self.samples, samples, beyond=False):
+            self._view(mark["view"])
+            self._point, self._behind = mark.get("resume"), True
+        if mark and mark["samples"] == samples:
+            return
+        if self._behind:
+            self._resume()
+        for cut in self._cuts:
+            self._sample(cut)
+        self.run.mark(_NAME, self.samples, self._mark, read=True)
+
+    def _mark(self) -> dict[str, Any]:
+        tuning = [self.tuning.theta, self.tuning.trouble, self.history, self.run.evaluations]
+        return {"view": {"tallies": self._tallies(), "tuning": tuning}, "resume": self._point}
+
+    def _tallies(self) -> list[Any]:
+        return [tally.to_dict() for tally in (self.tally, *self._stages) if tally]
+
+    def _take(self, tallies: list[Any]) -> None:
+        self.tally, *self._stages = [*map(Tally.from_dict, tallies)] or [None]  # type: ignore[list-item]
+
+    def _view(self, view: dict[str, Any]) -> None:
+        """Take what reading needs. The optimizer is set going again only when more samples are wanted."""
+        self._take(view["tallies"])
+        theta, trouble, self.history, self.run.evaluations = view["tuning"]
+        self.tuning = Tuning(theta, trouble)
+
+    def _resume(self) -> None:
+        """Go back to where the optimizer last kept its state, or to the start if it keeps none."""
+        point = self._point or self._first
+        self.oracle.resume(point["oracle"])
+        self._take(point["tallies"])
+        self._waiting, self._rows = list(point["waiting"]), sum(len(values) for values, _ in point["waiting"])
+        self.steps, self._behind = cast(IncrementalOptimizer, self.run.pipeline.optimizer).steps(self.oracle), False
+
+    def _here(self) -> dict[str, Any]:
+        return {"oracle": self.oracle.kept, "tallies": self._tallies(), "waiting": list(self._waiting)}
+
+    def _sample(self, samples: int) -> None:
         try:
             while self.samples + self._rows < samples:
-                step = next(self.steps)
+                kept, step = self.oracle.kept, next(self.steps)
+                if self.run.journal and self.oracle.kept is not kept:
+                    self._point = self._here()
                 self.tuning = step.tuning
                 if step.size:
                     batch = step.batch or self.oracle.draw(step.tuning.theta, step.size)
@@ -62,10 +114,12 @@ class _Martingale:
                     self.run.notices += batch.notices.difference(self.run.notices)
                 if self._rows >= _ROWS_PER_TALLY:
                     self._add(samples)
+                    self.run.mark(_NAME, min(self.samples, samples - 1), self._mark, read=False)
         except (BudgetSpent, StopIteration):
             pass
         finally:
             self._add(samples)
+            self.history = self.oracle.history
 
     def _add(self, samples: int) -> None:
         """Tally the waiting rows up to `samples` in all, and keep the rest for later."""
@@ -79,15 +133,17 @@ class _Martingale:
             self._waiting, self._rows = [(values[rows:], log_weights[rows:])], self._rows - rows
 
     def read(self) -> Estimate:
-        estimate = self.run.read(self.tally).noting(*self.tuning.notices, tuning=self.oracle.history)
-        notices = estimate.notices
+        estimate = self.run.read(self.tally).noting(*self.tuning.notices, tuning=self.history)
+        notices, law = estimate.notices, self.run.problem.tilted(self.oracle.family, self.tuning.theta)
         # The first terms are large because theta was still poor. Only a tail in the later ones counts.
         if (
             "heavy-weights" in estimate.doubts
             and "heavy-weights" not in self.run.read(reduce(Tally.merge, self._stages)).doubts
         ):
             notices = tuple(notice for notice in notices if notice.code != "heavy-weights")
-        return attrs.evolve(estimate, parameter=self.tuning.theta, notices=notices)
+        return attrs.evolve(
+            estimate, parameter=self.tuning.theta, notices=notices, law=law, stream=self.run.stream(_NAME)
+        )
 
 
 @component
@@ -97,6 +153,7 @@ class Online:
     search: bool = key(SEARCH, default=True)
 
     needs: ClassVar = (Trait.INCREMENTAL, Trait.INDEPENDENT)
+    offers: ClassVar = (Trait.ONE_LAW,)
     defaults: ClassVar = {**DEFAULTS, "optimizer": ["truncated-sa"]}
 
     def estimate(self, run: Run) -> Estimate:

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import attrs
+import numpy as np
 
-from tiltmc import Array, Estimate, Family, Oracle, Run, Trait, Tuning
+from tiltmc import Array, Estimate, Family, JobError, Oracle, Run, Trait, Tuning
 from tiltmc_methods.rotation import Rotated, Rotation
 from tiltmc_methods.routes.stepwise import checked
 from tiltmc_methods.survey.audit import searched
@@ -21,13 +22,27 @@ _USUAL_PILOT = 2**14
 _PILOT_NUMBERS = 2**24
 
 
-def family_of(run: Run, stage: str = "placing") -> Family:
+@attrs.frozen(eq=False)
+class _Started:
+    """A family with another start."""
+
+    family: Any
+    start: Array
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "family"), name)
+
+
+def family_of(run: Run, stage: str = "placing") -> Any:
     """Return the measure's family, with its bins placed if it has any."""
     measure: Any = run.pipeline.measure
     if hasattr(measure, "placed"):
         measure = attrs.evolve(measure, **run.once(stage, lambda: run.pipeline.measure.placed(run)))
     run.measure = measure
-    return measure.family(run.problem.model)
+    family, start = measure.family(run.problem.model), getattr(run.settings.start_from, "parameter", None)
+    if start is not None and len(start) != len(family.start):
+        raise JobError(f"has {len(start)} parameters, but this job's measure has {len(family.start)}", "start_from")
+    return family if start is None else _Started(family, np.array(start))
 
 
 def most_stored(family: Family) -> int:

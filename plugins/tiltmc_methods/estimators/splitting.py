@@ -125,7 +125,7 @@ class Splitting:
         if ascent.levels and not len(ascent.cloud):
             run.notices.append(not_reached(len(ascent.levels), ascent.log_probability))
             return None
-        return {"levels": ascent.levels, "steps": [attrs.asdict(step) for step in ascent.steps]}
+        return {"levels": ascent.levels, "steps": [step._asdict() for step in ascent.steps]}
 
     def estimate(self, run: Run) -> Estimate:
         if (ladder := run.once("levels", lambda: self._levels(run))) is None:

@@ -98,8 +98,8 @@ class Transforms:
         jumps.normals[...] += shift
         _, e, a, b = (part[jumps.active_cells] if at else part for at, part in enumerate(full))
         gains = jumps.counts * (e + a * jumps.centres) + (b * jumps.summed(jumps.marks**2) if full[3].any() else 0)
-        gains = np.bincount(jumps.active % len(points), gains, len(points))
-        return jumps, self._cumulant(theta) - jumps.normals @ shift - gains
+        summed = np.bincount(jumps.active % len(points), gains, len(points))
+        return jumps, self._cumulant(theta) - jumps.normals @ shift - summed
 
     def statistics(self, noise: Jumps | Arrivals) -> Array:
         if isinstance(noise, Arrivals):
@@ -129,7 +129,7 @@ class Transforms:
         return hessian.toarray() if len(theta) <= _MOST_DENSE else hessian.diagonal()
 
     def fit(self, theta: Array, statistics: Array, weights: Array, shrink: bool) -> Array:
-        mean, noise = weights @ statistics, weights**2 @ statistics[:, -1]
+        mean, noise = weights @ statistics, float(weights**2 @ statistics[:, -1])
         if shrink and self.full:
             return self._pooled(mean, noise)
         # Some jumps of the model's own law are added to the data, so that no intensity goes to 0.

@@ -7,7 +7,21 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, BudgetSpent, JobError, Matrix, Points, Problem, Run, Trait, Vector, Walk, component, key
+from tiltmc import (
+    Array,
+    BudgetSpent,
+    JobError,
+    Matrix,
+    Points,
+    Problem,
+    Run,
+    Trait,
+    Vector,
+    Walk,
+    changed,
+    component,
+    key,
+)
 from tiltmc_methods.measures.local import BINS, MOST_PARAMETERS, TABLE, Given, Local, Scaled
 from tiltmc_methods.measures.untilted import OwnLaw
 from tiltmc_methods.routes.approach import Limited, approach
@@ -121,4 +135,4 @@ class AbstractLocal(ABC):
             keys = self.binned(run) if self.bins is None else {}
         except BudgetSpent:
             return {}
-        return keys | {"table": approach(run, attrs.evolve(self, **keys).local(run.problem.model)).round(4)}
+        return keys | {"table": approach(run, changed(self, **keys).local(run.problem.model)).round(4)}

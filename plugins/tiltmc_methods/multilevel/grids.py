@@ -55,6 +55,10 @@ class Filled:
     def dim(self) -> int:
         return int(self.family.dim) + self.fine - self.bridge.coarsest
 
+    @property
+    def start(self) -> Array:
+        return self.family.start
+
     def draw(self, theta: Array, points: Points) -> tuple[Array, Array | None]:
         own = self.family.dim
         coarse, log_weights = self.family.draw(theta, attrs.evolve(points, uniforms=points.uniforms[:, :own]))

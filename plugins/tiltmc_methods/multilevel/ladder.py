@@ -91,7 +91,7 @@ class Ladder:
     may_skip: bool = False
     _levels: list[_Level] = attrs.field(factory=list, init=False)
 
-    def _add(self, samples: int | None = None) -> bool:
+    def _add(self, samples: int = 0) -> bool:
         run, number = self.run, len(self._levels)
         with run.on(self.grids.level(number)):
             law = self.law(number, self._levels[-1].law if number else None)
@@ -210,7 +210,7 @@ class Ladder:
         """Meet the job's tolerance, or else draw the given samples on each level."""
         run = self.run
         try:
-            going = all(self._add(size) for size in samples or [None] * (self.fewest + 1))
+            going = all(self._add(size) for size in samples or [0] * (self.fewest + 1))
             if samples and going:
                 return attrs.evolve(self.read(), status="completed")
             while going and not run.out_of_time:

@@ -145,24 +145,30 @@ class RobustSa:
         return self._box(np.maximum(centre - reach, low), np.minimum(centre + reach, high), centre)
 
     def steps(self, oracle: Oracle) -> Iterator[Step]:
-        given = self._given_box(oracle)
-        probe = oracle.draw(oracle.start, self.probe)
-        if probe.hits < _FEWEST_HITS and self.climb and not given:
-            probe = paying_pilot(oracle, self.probe, True)
-        centre = given.clip(probe.theta) if given else probe.theta
-        while not probe.hits:
-            yield Step(Tuning(centre, NOT_REACHED), self.probe)
-            probe = oracle.draw(probe.theta, self.probe)
-        length, drift, moving = oracle.size if given else _FIRST_EPOCH, np.zeros(len(centre)), True
+        given, probe = self._given_box(oracle), None
+        if not (memory := oracle.memory):
+            probe = oracle.draw(oracle.start, self.probe)
+            if probe.hits < _FEWEST_HITS and self.climb and not given:
+                probe = paying_pilot(oracle, self.probe, True)
+            centre = given.clip(probe.theta) if given else probe.theta
+            memory = {"state": [probe.theta, centre, 0 * centre, oracle.size if given else _FIRST_EPOCH, True]}
+        probed, centre, drift, length, moving = memory["state"]
         while True:
-            box = given or self._box_around(oracle.family, centre, probe)
-            answer = yield from self._epoch(oracle, box, centre, probe, length, moving)
-            # Two moves the same way mean that the optimum lies further on (Kesten's rule).
-            drift, before = answer - centre, drift
-            moving = not given and bool(drift @ before >= _SAME_WAY * np.linalg.norm(drift) * np.linalg.norm(before))
-            centre, length = answer, length if moving else 2 * length
-            if (fresh := oracle.draw(probe.theta, self.probe)).hits:
-                probe = fresh
+            if probe is None:
+                oracle.keep(state=[probed, centre, drift, length, moving])
+                probe = oracle.draw(probed, self.probe)
+            if probe.hits:
+                box = given or self._box_around(oracle.family, centre, probe)
+                answer = yield from self._epoch(oracle, box, centre, probe, length, moving)
+                # Two moves the same way mean that the optimum lies further on (Kesten's rule).
+                drift, before = answer - centre, drift
+                moving = not given and bool(
+                    drift @ before >= _SAME_WAY * np.linalg.norm(drift) * np.linalg.norm(before)
+                )
+                centre, length = answer, length if moving else 2 * length
+            else:
+                yield Step(Tuning(centre, None if drift.any() else NOT_REACHED), self.probe)
+            probe = None
 
     def _auxiliary(
         self, family: TunableFamily, box: _Box, grid: Array, centre: Array, probe: Batch, log_gain: float

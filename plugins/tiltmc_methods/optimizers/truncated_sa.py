@@ -10,6 +10,7 @@ makes a gain of 1 right for any payoff, and the family's score is subtracted as 
 
 from collections import deque
 from collections.abc import Iterator
+from itertools import count
 from typing import Any, ClassVar, Literal
 
 import attrs
@@ -21,6 +22,7 @@ from tiltmc_methods.optimizers.incremental import information, log_squares, tune
 from tiltmc_methods.weights import log_sum
 
 _LARGEST_BATCH = 2**14
+_STEPS_BETWEEN_KEEPS = 256
 _BATCH_NUMBERS = 2**21
 
 
@@ -33,6 +35,9 @@ class _Window:
     _iterates: deque[tuple[float, int, Array]] = attrs.field(factory=deque)
     _total: Any = 0.0
     _size: int = 0
+
+    def state(self) -> list[Any]:
+        return [list(self._iterates), self._total, self._size]
 
     def add(self, n: float, size: int, theta: Array) -> Array:
         self._iterates.append((n, size, theta))
@@ -74,20 +79,32 @@ class TruncatedSa:
 
     def steps(self, oracle: Oracle) -> Iterator[Step]:
         family = oracle.family
-        start = paying_pilot(oracle, level_size(oracle), True).theta if self.climb else oracle.start
+        if not (memory := oracle.memory):
+            start = paying_pilot(oracle, level_size(oracle), True).theta if self.climb else oracle.start
+            memory = {"thetas": [start] * 3, "counts": [0.0, 0, 0, 1, 0], "window": [[], 0.0, 0], "moment": -np.inf}
+        (start, theta, average), (n, seen, hits, balls, last_reset) = memory["thetas"], memory["counts"]
         largest = int(np.clip(_BATCH_NUMBERS // len(start), 128, _LARGEST_BATCH))
         full = min(max(128, 4 * len(start)), largest)
-        theta = average = start
-        window, scaling = _Window(self.window, self.exponent), _Scaling()
-        n, seen, hits, balls, last_reset = 0.0, 0, 0, 1, 0
-        while True:
+        iterates, total, weight = memory["window"]
+        window, scaling = (
+            _Window(self.window, self.exponent, deque(iterates), total, weight),
+            _Scaling(memory["moment"]),
+        )
+        for turn in count():
+            if turn % _STEPS_BETWEEN_KEEPS == 0 or not self.batch:
+                oracle.keep(
+                    thetas=[start, theta, average],
+                    counts=[n, seen, hits, balls, last_reset],
+                    window=window.state(),
+                    moment=scaling.log_moment,
+                )
             size = self.batch or min(max(full, seen // 8), largest)
             drawn_at = {"averaged": average, "u1": family.natural, "u2": theta, "lemaire-pages": -theta}[self.gradient]
             batch = oracle.draw(drawn_at, size)
             trouble = None if hits else NOT_REACHED
             if last_reset > seen / 2:
                 trouble = "It was still being reset late in the run; lower `gain`, or leave it out."
-            yield Step(Tuning(average, trouble), size, batch if drawn_at is average else None)
+            yield Step(Tuning(average, trouble), size, batch if np.array_equal(drawn_at, average) else None)
             # A small batch counts as part of a step, so that self-scaled gains do not depend on its size.
             part = 1.0 if self.gain else min(size / full, 1.0)
             n, seen, hits = n + part, seen + size, hits + batch.hits
@@ -117,15 +134,15 @@ class TruncatedSa:
 class _Scaling:
     """Turns a batch into something like a Newton step, with a running estimate of the second moment."""
 
-    _log_moment: float = -np.inf
+    log_moment: float = -np.inf
 
     def step(self, family: Any, theta: Array, batch: Batch, part: float, controlled: bool) -> Array:
         logs, log_ratios = log_squares(family, theta, batch)
         latest = log_sum(logs) - np.log(len(batch))
-        self._log_moment = np.logaddexp(np.log1p(-part) + self._log_moment, np.log(part) + latest)
-        if self._log_moment == -np.inf:
+        self.log_moment = np.logaddexp(np.log1p(-part) + self.log_moment, np.log(part) + latest)
+        if self.log_moment == -np.inf:
             return np.zeros(len(theta))
-        shares = np.exp(logs - self._log_moment)
+        shares = np.exp(logs - self.log_moment)
         if controlled:
             shares -= np.exp(np.minimum(batch.log_weights - log_ratios, 3))
         gradient = family.jacobian(theta, batch.statistics).T @ shares / len(batch)

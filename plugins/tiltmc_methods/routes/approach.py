@@ -29,8 +29,10 @@ class Limited:
     level: float = np.inf
 
     def watcher(self, model: Any) -> Any:
-        watcher: Any = Problem(model, self.payoff).watcher
-        return watcher.limited(self.level, self.max_steps) if hasattr(watcher, "limited") else watcher
+        problem = Problem(model, self.payoff)
+        watcher: Any = problem.watcher
+        level = self.level if {Trait.EVENT, Trait.ENDING} <= problem.traits else np.inf
+        return watcher.limited(level, self.max_steps) if hasattr(watcher, "limited") else watcher
 
     def reads_dates(self, layout: Layout) -> bool:
         return not hasattr(self.payoff, "reads_dates") or self.payoff.reads_dates(layout)

@@ -49,7 +49,7 @@ def _stable_grids(run: Run) -> Grids:
 
 
 def _shift(run: Run, family: Filled, theta: Array, number: int) -> Array:
-    oracle = Oracle(run, family, 0, theta, share=(1 + run.spent) / 2)  # type: ignore[arg-type]
+    oracle = Oracle(run, family, 0, theta, share=(1 + run.spent) / 2)
     try:
         pilot = oracle.draw(theta, max(_PILOT >> (number - 1), _PILOT // 4)).paying()
     except BudgetSpent:

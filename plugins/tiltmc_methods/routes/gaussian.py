@@ -7,12 +7,13 @@ import numpy as np
 
 from tiltmc import Estimate, Notice, Run, Series, Trait, sample_until_done
 from tiltmc_methods.estimators.splitting import Splitting, not_reached, unreached
-from tiltmc_methods.plans import law_of, method_of
+from tiltmc_methods.plans import law_of, method_of, saved_law
 from tiltmc_methods.routes.trials import Candidate, Trial, candidates, contest, plan_of
 from tiltmc_methods.survey.audit import judged
 from tiltmc_methods.survey.survey import Survey, means_of
 
 _LONGEST_TRIAL = 2**16
+_MOST_SAVED = 4096
 _FEWEST_FOR_SPLITTING = 50_000
 _CALLS_FOR_SPLITTING = {"heavy-weights", "missed-region", "few-hits"}
 
@@ -44,8 +45,32 @@ def _in_words(candidate: Candidate, trials: list[Trial]) -> str:
     return f"{law}{_ROTATIONS[candidate.rotation]}: {why}"
 
 
+def _warm(run: Run) -> dict[str, Any] | None:
+    """Return the job's `start_from`, adjusted, if it suits this problem and passes the usual checks."""
+    if not (law := saved_law(run, "none", "mean-shift", "mixture")):
+        return None
+    if not (survey := Survey.near(run, law.family, law.theta)):
+        return None
+    axes = getattr(run.settings.start_from, "axes", None)
+    candidate = Candidate(survey.laws[0], axes if axes is not None and len(axes) == survey.dim else None)
+    trials = contest(survey, [candidate], 0)
+    run.diagnostics["choice"] = "the measure of `start_from`, adjusted: its trial passed the checks"
+    return _outcome(survey, candidate, True) if trials and trials[0].passed else None
+
+
+def _outcome(survey: Survey, chosen: Candidate, passed: bool) -> dict[str, Any]:
+    if chosen.axes is not None:
+        survey.run.diagnostics["axes"] = chosen.axes[:, : max(_MOST_SAVED // survey.dim, 1)]
+    if survey.history and chosen.law.theta.shape == (survey.dim,) and chosen.law.theta.any():
+        survey.run.diagnostics["tuning"] = survey.history
+    witnesses = [witness.under(chosen.law) for witness in survey.witnesses]
+    return {"plan": plan_of(chosen), "passed": passed, "rare": survey.levels > 0, "witnesses": witnesses}
+
+
 def choose(run: Run) -> dict[str, Any] | None:
     """Return the best plan, whether it passed its trial, and the points that could show it wrong."""
+    if warm := _warm(run):
+        return warm
     survey = Survey.of(run)
     run.notices += survey.notices
     if not survey.scored and (not survey.laws or survey.distance > 3):
@@ -64,12 +89,7 @@ def choose(run: Run) -> dict[str, Any] | None:
         | {"passed": trial.passed}
         for trial in trials
     ]
-    return {
-        "plan": plan_of(chosen),
-        "passed": not trials or trials[0].passed,
-        "rare": survey.levels > 0,
-        "witnesses": [witness.under(chosen.law) for witness in survey.witnesses],
-    }
+    return _outcome(survey, chosen, not trials or trials[0].passed)
 
 
 def _split(run: Run, why: str) -> Estimate:
@@ -83,7 +103,12 @@ def _split(run: Run, why: str) -> Estimate:
 
 def _may_split(run: Run) -> bool:
     obeyed = "sampler" not in run.pipeline.named or Trait.INDEPENDENT in run.pipeline.traits
-    return obeyed and run.evaluations_left >= _FEWEST_FOR_SPLITTING and not run.out_of_time
+    return (
+        obeyed
+        and not run.settings.sensitivities
+        and run.evaluations_left >= _FEWEST_FOR_SPLITTING
+        and not run.out_of_time
+    )
 
 
 def estimate(run: Run) -> Estimate:

@@ -29,7 +29,7 @@ from tiltmc_methods.clusters import memberships
 from tiltmc_methods.estimators.splitting import not_reached, unreached
 from tiltmc_methods.measures.esscher import Esscher
 from tiltmc_methods.measures.esscher_mixture import Blends
-from tiltmc_methods.plans import Plan, law_of, method_of
+from tiltmc_methods.plans import Plan, law_of, method_of, saved_law
 from tiltmc_methods.routes.trials import brownian_axes, passes, samples_needed
 from tiltmc_methods.survey.audit import log_stderr
 from tiltmc_methods.survey.survey import Survey, means_of
@@ -122,18 +122,21 @@ def _refined(
     return thetas, shares
 
 
-def _choose(run: Run) -> Plan | None:
+def choose(run: Run) -> Plan | None:
     model = run.problem.model
-    family, gaussian = Esscher().family(model), model.noise.gaussian
+    family: Any = Esscher().family(model)
+    gaussian = model.noise.gaussian
     size = max(min(_PILOT, _PILOT_NUMBERS // len(family.natural)), 32)
+    saved = saved_law(run, "esscher")
+    start = saved.theta if saved and saved.theta.shape == family.natural.shape else family.natural
     try:
         pilot = Oracle(run, family, size).draw(family.natural, max(min(size, run.evaluations_left // 10), 2))
     except BudgetSpent:
         return None
     common = pilot.hits >= _COMMON * len(pilot)
-    if (seeds := (family.natural[None], np.ones(1)) if common else _seeds(run, family)) is None:
+    if (seeds := (start[None], np.ones(1)) if common else _seeds(run, family)) is None:
         return None
-    thetas, shares = _refined(run, family, *seeds, size, pilot if common else None)
+    thetas, shares = _refined(run, family, seeds[0], seeds[1], size, pilot if common and not start.any() else None)
     if len(shares) > 1:
         return Plan(measure={"type": "esscher", "shares": shares}, parameter=thetas.ravel(), axes=None)
     axes, lead = None, family.shift(thetas[0])
@@ -161,7 +164,7 @@ def _best(run: Run, plans: list[Plan]) -> Plan:
 
 
 def estimate(run: Run) -> Estimate:
-    plan = run.once("jumps", lambda: _choose(run))
+    plan = run.once("jumps", lambda: choose(run))
     if plan is None:
         return unreached(run).noting(choice="plain samples: no point that pays was found", method=method_of(run))
     law, name = law_of(run, plan), plan["measure"]["type"]

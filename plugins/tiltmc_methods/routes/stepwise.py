@@ -30,7 +30,7 @@ from tiltmc_methods.measures.chain_rates import ChainTransitions, CtmcRates
 from tiltmc_methods.measures.esscher import Esscher
 from tiltmc_methods.measures.feedback_drift import FeedbackDrift
 from tiltmc_methods.measures.untilted import OwnLaw
-from tiltmc_methods.plans import Plan, law_of, method_of
+from tiltmc_methods.plans import Plan, law_of, method_of, saved_law
 from tiltmc_methods.routes.approach import Limited
 from tiltmc_methods.routes.trials import passes
 from tiltmc_methods.samplers.pseudo import Pseudo
@@ -41,7 +41,7 @@ _MEASURES: dict[str, tuple[str, Any]] = {
     Trait.CONTINUOUS_CHAIN: ("ctmc-rates", CtmcRates),
     Trait.JUMPS: ("esscher", Esscher),
 }
-_PLAIN = Plan(measure={"type": "none", "stepwise": True}, parameter=np.empty(0), axes=None)
+PLAIN = Plan(measure={"type": "none", "stepwise": True}, parameter=np.empty(0), axes=None)
 _LOOK, _TRIAL = 512, 2048
 _LONGEST_TRIAL_PATH = 64_000
 _CHEAPER_THAN_TUNING = 30_000
@@ -88,16 +88,23 @@ def _spread(estimate: Estimate) -> float:
     return estimate.stderr * math.sqrt(estimate.samples) if estimate.diagnostics.get("hits") else 0.0
 
 
-def _tuned(run: Run) -> dict[str, Any]:
+def tuned(run: Run) -> dict[str, Any]:
     """Return a plan for the run's problem, and what its trial showed."""
     model, settings = run.problem.model, run.settings
-    plan, best = _PLAIN, _tried(run, OwnLaw(model.noise, stepwise=True), np.empty(0), _LOOK, 1000)
+    plan, best = PLAIN, _tried(run, OwnLaw(model.noise, stepwise=True), np.empty(0), _LOOK, 1000)
     seen = best.diagnostics.get("effective_samples", best.diagnostics.get("hits", 0)) >= best.samples / 10
     tolerance = max(settings.tolerance(best.value), 1e-300)
     few = not settings.samples and 2 * _spread(best) < tolerance * _CHEAPER_THAN_TUNING**0.5
     guided = Trait.EVENT in run.problem.traits or run.problem.watcher is None
     known = [entry for trait, entry in _MEASURES.items() if trait in run.problem.traits]
     enough = seen and (not guided or (few and "cut-short" not in best.doubts))
+    if known and not enough and (saved := saved_law(run, known[0][0])):
+        trial = _tried(run, saved.family, saved.theta, _TRIAL, _LONGEST_TRIAL_PATH)
+        if enough := passes(trial) and _spread(trial) < abs(trial.value):
+            plan, best = (
+                Plan(measure=dict(getattr(settings.start_from, "measure", ())), parameter=saved.theta, axes=None),
+                trial,
+            )
     for _ in range(_ATTEMPTS if known and not enough and not hasattr(model, "sample") else 0):
         name, measure = known[0]
         keys = measure().placed(run)
@@ -105,7 +112,7 @@ def _tuned(run: Run) -> dict[str, Any]:
         if not np.any(keys.get("table", keys.get("start", 0))):
             break
         trial = _tried(run, family, family.start, _TRIAL, _LONGEST_TRIAL_PATH)
-        if not ((seen or plan is not _PLAIN) and passes(best)) or (passes(trial) and _spread(trial) < _spread(best)):
+        if not ((seen or plan is not PLAIN) and passes(best)) or (passes(trial) and _spread(trial) < _spread(best)):
             plan, best = Plan(measure={"type": name, **keys}, parameter=family.start, axes=None), trial
         if (passes(best) and _spread(best) < _POOR * abs(best.value)) or run.spent > 0.25:
             break
@@ -122,7 +129,7 @@ def _choose(run: Run) -> list[dict[str, Any]] | None:
     choices = []
     for problem in _problems(run):
         with run.on(problem):
-            choices.append(_tuned(run))
+            choices.append(tuned(run))
     return choices if any(choice["size"] for choice in choices) else None
 
 

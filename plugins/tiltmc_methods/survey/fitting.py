@@ -31,6 +31,15 @@ def _orthonormal(columns: Array) -> Array:
     return vectors[:, sizes > 1e-3]
 
 
+def rescaled(cloud: Cloud, shift: Array) -> Law:
+    """Return the multiple of a shift that has the least second moment."""
+    if (length := np.linalg.norm(shift)) > 0 and cloud.effective_size > 30:
+        line = Shifts(len(shift), shift[:, None] / length)
+        objective = SecondMoment(line, line.statistics(cloud.points), cloud.log_masses + cloud.log_values)
+        shift = line.shift(minimise(objective, np.array([length]), 1e-3, 10).theta)
+    return Law(Shifts(len(shift)), shift)
+
+
 @attrs.frozen(eq=False)
 class Fitter:
     """A cloud with weights flat enough to fit on, its mean, and the standard error of one coordinate."""
@@ -72,13 +81,7 @@ class Fitter:
         return centre + np.where(stands_out, rest, common)
 
     def shift(self) -> Law:
-        """Return the shift along the centre that has the least second moment."""
-        centre, cloud = self._centre(), self.cloud
-        if (length := np.linalg.norm(centre)) > 0 and cloud.effective_size > 30:
-            line = Shifts(self.dim, centre[:, None] / length)
-            objective = SecondMoment(line, line.statistics(cloud.points), cloud.log_masses + cloud.log_values)
-            centre = line.shift(minimise(objective, np.array([length]), 1e-3, 10).theta)
-        return Law(Shifts(self.dim), centre)
+        return rescaled(self.cloud, self._centre())
 
     def _subspace(self, centre: Array) -> Array:
         """Return orthonormal axes for the directions along which regions can be told apart."""

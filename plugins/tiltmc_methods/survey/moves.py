@@ -60,7 +60,7 @@ def move(
 ) -> float:
     """Move each particle in place unless that takes it under the level, and return the share that moved."""
     if kind == "nudge":
-        points = rng.standard_normal(particles.points.shape)
+        points: Array = rng.standard_normal(particles.points.shape)
         points *= steps.nudge
         points += np.sqrt(1 - steps.nudge**2) * particles.points
     else:

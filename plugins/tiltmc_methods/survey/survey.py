@@ -7,6 +7,7 @@
 """
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
@@ -15,7 +16,7 @@ from tiltmc import Array, BudgetSpent, Notice, Oracle, Run
 from tiltmc_methods.measures.mean_shift import Shifts
 from tiltmc_methods.survey.ascent import affordable, ascend
 from tiltmc_methods.survey.cloud import Cloud, Law
-from tiltmc_methods.survey.fitting import Fitter
+from tiltmc_methods.survey.fitting import Fitter, rescaled
 from tiltmc_methods.survey.moves import Particles
 from tiltmc_methods.survey.scout import Scout
 from tiltmc_methods.survey.slopes import Slopes, slopes
@@ -25,6 +26,7 @@ _SURVIVING = 0.2
 _FRESH = 2048
 _MOST_NUMBERS = 2**22
 _ROUNDS = 8
+_MOST_RECORDED = 256
 _ENOUGH = 150
 _LOST = 5
 _TIGHTEST_USUAL = 1e-4
@@ -42,6 +44,7 @@ class Survey:
     laws: list[Law] = attrs.field(factory=list)
     witnesses: list[Cloud] = attrs.field(factory=list)
     notices: list[Notice] = attrs.field(factory=list)
+    history: list[dict[str, Any]] = attrs.field(factory=list)
     levels: int = 0
     log_probability: float = 0.0
     scored: bool = False
@@ -59,6 +62,27 @@ class Survey:
             if len(survey.cloud) and not survey.laws:
                 survey._fit()
         return survey
+
+    @classmethod
+    def near(cls, run: Run, family: Any, theta: Array) -> "Survey | None":
+        """Start from a law tuned for a like problem. Return None unless its weights are even, and it misses nothing."""
+        dim = run.problem.model.noise.dim
+        law = Law(family, theta)
+        if not hasattr(family, "components"):
+            law = Law(Shifts(dim), family.shift(theta) if len(theta) else np.zeros(dim))
+        survey = cls(run, dim, Cloud.of(np.empty((0, dim)), np.empty(0), 0.0), Slopes(np.empty((dim, 0)), np.empty(0)))
+        try:
+            batch = survey._oracle(law).draw(law.theta, survey._rows(_PARTICLES, 10))
+            survey.cloud = Cloud.of(batch.statistics, batch.values, batch.log_weights)
+            if survey.cloud.effective_size < len(batch) / (8 if law.theta.any() else 3):
+                return None
+            law = rescaled(survey.cloud, law.theta) if isinstance(law.family, Shifts) else law
+            survey.laws, survey.levels, limit = [law], int(survey.distance > 2), survey.cloud.log_terms(law).max() + 1
+            survey.witnesses = [survey._scouted(law, limit, survey._negligible(), survey.distance)]
+        except BudgetSpent:
+            return None
+        left_out = survey.witnesses[0].beyond(law, limit)
+        return None if len(left_out) and left_out.log_mass > survey._negligible() and survey.levels else survey
 
     @property
     def untilted(self) -> Law:
@@ -96,6 +120,10 @@ class Survey:
     def _fit(self) -> None:
         fitter = Fitter.of(self.cloud, self.slopes)
         self.laws = [fitter.shift()]
+        if self.dim <= _MOST_RECORDED:
+            step = {"evaluations": self.run.evaluations, "parameter": self.laws[0].theta}
+            first = {"evaluations": 0, "parameter": np.zeros(self.dim)}
+            self.history = [*(self.history or [first]), step]
         # A flat boundary at distance b gives a second moment near 1.25 b + 0.5.
         if self.cloud.second_moment(self.laws[0]) > 2 * self.distance + 2:
             self.laws += fitter.mixtures()

@@ -4,10 +4,9 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, Self
 
-import attrs
 import numpy as np
 
-from tiltmc import Array, JobError, Trait, Vector, Walk, component, key
+from tiltmc import Array, JobError, Trait, Vector, Walk, changed, component, key
 from tiltmc_processes.diffusions.noise import BrownianNoise, Increments
 
 MOST_STEPS = 10**7
@@ -81,7 +80,7 @@ class AbstractDiffusion(ABC):
         return BrownianNoise(self.motions * (len(self.clock) - 1) * bool(self.clock[-1]), np.diff(self.clock))
 
     def refined(self, times: Array) -> Self:
-        return attrs.evolve(self, steps=times)
+        return changed(self, steps=times)
 
     def begin(self, noise: Any) -> Array:
         return np.repeat(self.initial[:, None], len(noise), axis=1)

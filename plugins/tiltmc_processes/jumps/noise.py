@@ -70,7 +70,7 @@ class Jumps:
 
     def summed(self, amounts: Array) -> Array:
         """Sum one amount for each jump into one for each of `active`."""
-        return np.bincount(self.owners, amounts, len(self.active))
+        return np.bincount(self.owners, amounts, len(self.active)).astype(float, copy=False)
 
     def table(self, amounts: Array) -> Array:
         """Spread one amount for each of `active` into `(cells, n)`."""
@@ -97,6 +97,16 @@ class JumpNoise:
     @property
     def width(self) -> int:
         return self.dim + int(self.marked * self.means.sum())
+
+    def covers(self, other: "JumpNoise") -> bool:
+        return self.means.shape == other.means.shape and not other.means[self.means == 0].any()
+
+    def log_ratio(self, other: "JumpNoise", jumps: Jumps) -> Array:
+        """Return the log of each sample's likelihood under other means of the counts, over that under these."""
+        ours, theirs = self.means.ravel()[jumps.active_cells], other.means.ravel()[jumps.active_cells]
+        with np.errstate(divide="ignore"):
+            gains = np.bincount(jumps.active % len(jumps), jumps.counts * np.log(theirs / ours), len(jumps))
+        return gains + (self.means - other.means).sum()
 
     def draw(self, points: Points, means: Array | None = None, centres: Any = 0.0, spreads: Any = 1.0) -> Jumps:
         """Draw under the model's own law, or with other means of the counts and other laws of the marks."""

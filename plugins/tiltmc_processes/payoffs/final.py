@@ -3,9 +3,7 @@
 from functools import cached_property
 from typing import Any, ClassVar
 
-import attrs
-
-from tiltmc import Array, Constants, Formula, JobError, Layout, Model, Paths, Trait, component, key
+from tiltmc import Array, Constants, Formula, JobError, Layout, Model, Paths, Trait, changed, component, key
 from tiltmc_processes.formulas import scalar
 from tiltmc_processes.payoffs.alternatives import alternatives
 from tiltmc_processes.payoffs.rule import Rule
@@ -105,7 +103,7 @@ class Condition:
     def branches(self, model: Model) -> list["Condition"]:
         variables, constants = model.layout.variables, self._formula.constants(model.layout)
         ways = alternatives(self.when, lambda text: Formula(text, variables, constants).shape)
-        return [attrs.evolve(self, when=way) for way in ways]
+        return [changed(self, when=way) for way in ways]
 
     def values(self, paths: Paths) -> Array:
         return self._formula.on(paths.layout)(paths.variable, len(paths))

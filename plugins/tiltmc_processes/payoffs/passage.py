@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import attrs
 import numpy as np
 
-from tiltmc import Array, Constants, Formula, JobError, Layout, Notice, Paths, Trait, component, key
+from tiltmc import Array, Constants, Formula, JobError, Layout, Notice, Paths, Trait, changed, component, key
 from tiltmc_processes.formulas import Text, present, scalar
 from tiltmc_processes.payoffs.alternatives import alternatives
 from tiltmc_processes.payoffs.rule import DEAD_END, Rule
@@ -83,7 +82,7 @@ class Hit(AbstractPassage):
         variables, constants = present(model.layout), self._constants(model.layout)
         ways = alternatives(self.target, lambda text: Formula(text, variables, constants).shape)
         stop = f"({self.target}\n) or ({self.stop or 0}\n)"
-        return [attrs.evolve(self, target=way, stop=stop) for way in ways] if len(ways) > 1 else [self]
+        return [changed(self, target=way, stop=stop) for way in ways] if len(ways) > 1 else [self]
 
 
 @component

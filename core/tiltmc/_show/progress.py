@@ -1,10 +1,9 @@
 """A progress bar on standard error, which appears only on long runs in a terminal."""
 
+import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from tiltmc._estimate import Estimate
 from tiltmc._run import Run
@@ -22,7 +21,13 @@ def _share_done(run: Run, estimate: Estimate) -> float:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[Run, Estimate | None], None]]:
+def progress_bar() -> Iterator[Callable[[Run, Estimate | None], None] | None]:
+    if not (sys.stderr.isatty() or "ipykernel" in sys.modules or os.environ.get("FORCE_COLOR")):
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
     console = Console(stderr=True)
     columns = (
         TextColumn("{task.description}"),
@@ -30,7 +35,7 @@ def progress_bar() -> Iterator[Callable[[Run, Estimate | None], None]]:
         TextColumn("{task.fields[count]}"),
         TimeElapsedColumn(),
     )
-    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    bar = Progress(*columns, console=console, transient=True, disable=not (console.is_terminal or console.is_jupyter))
     task = bar.add_task("tuning", total=None, count="")
 
     def watch(run: Run, estimate: Estimate | None) -> None:

@@ -1,8 +1,11 @@
 """A result as a few readable lines."""
 
 import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
-from tiltmc._result import Result
+if TYPE_CHECKING:
+    from tiltmc._result import Result
 
 
 def to_precision(number: float, error: float) -> str:
@@ -13,7 +16,18 @@ def to_precision(number: float, error: float) -> str:
     return f"{number:#.{min(digits, 16)}g}".rstrip(".") if number else "0"
 
 
-def summary(result: Result) -> str:
+def aligned(lines: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def _figure(value: Any, stderr: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_figure, value, stderr))
+    return "none" if value is None else f"{to_precision(value, stderr)} +/- {stderr:.2g}"
+
+
+def rows_of(result: "Result") -> list[tuple[str, str]]:
     low, high = (to_precision(end, result.stderr) for end in result.interval)
     rows = {
         "value": f"{to_precision(result.value, result.stderr)} +/- {result.stderr:.2g} (standard error)",
@@ -22,6 +36,13 @@ def summary(result: Result) -> str:
     }
     if math.isnan(result.value):
         rows |= {"value": "none", "interval": "none"}
+    figures = {"lower": result.lower, "upper": result.upper, "shortfall": result.shortfall}
+    figures |= {f"d({name})": figure for name, figure in (result.sensitivities or {}).items()}
+    rows |= {name: _figure(figure["value"], figure["stderr"]) for name, figure in figures.items() if figure}
+    if result.levels:
+        rows["bias"] = (
+            f"{result.bias:.2g}, within the interval; the finest level has {result.levels[-1]['steps']:,} steps"
+        )
     if result.samples:
         rows["method"] = ", ".join(f"{kind} {name}" for kind, name in result.diagnostics["method"].items())
     if "choice" in result.diagnostics:
@@ -32,4 +53,8 @@ def summary(result: Result) -> str:
         rows["gain"] = f"plain sampling needs {shown} times the samples for this error"
     rows["work"] = f"{result.samples:,} samples, {result.evaluations:,} evaluations, {result.seconds:.2f} s"
     rows["seed"] = str(result.seed)
-    return "\n".join(f"{name:<10}{text}" for name, text in rows.items())
+    return list(rows.items())
+
+
+def summary(result: "Result") -> str:
+    return aligned(rows_of(result))

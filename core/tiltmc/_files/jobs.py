@@ -1,0 +1,70 @@
+"""Read a job, or a saved result, from a TOML or JSON file."""
+
+import json
+import re
+import tomllib
+from collections import Counter
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from tiltmc._errors import JobError
+from tiltmc._files.text import MEGABYTE, decoded, read_bytes
+
+_MOST_JSON, _MOST_TOML = 128 * MEGABYTE, 16 * MEGABYTE
+_MOST_DEPTH = 32
+
+
+def _without_repeats(text: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    for name, count in Counter(name for name, _ in pairs).items():
+        if count > 1:
+            starts = [found.start() for found in re.finditer(re.escape(json.dumps(name)) + r"\s*:", text)][:8]
+            places = "; ".join(
+                f"line {text.count(chr(10), 0, at) + 1}, column {at - text.rfind(chr(10), 0, at)}" for at in starts
+            )
+            raise ValueError(f"the key '{name}' is given {count} times in one table (it stands at {places})")
+    return dict(pairs)
+
+
+def read_table(file: str | PathLike[str]) -> dict[str, Any]:
+    """Return a file's table. It is JSON if its name ends in .json or it opens with a brace."""
+    path = Path(file)
+    text = decoded(read_bytes(path, _MOST_TOML if path.suffix.lower() == ".toml" else _MOST_JSON), path)
+    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    # The TOML reader takes time and memory in the square of a dotted key's length.
+    if not is_json and (
+        len(text) > _MOST_TOML or re.search(rf"(?m)^[ \t\[]*+([\w\"' \t-]++\.){{{_MOST_DEPTH}}}", text)
+    ):
+        raise JobError(f"{path} passes the limits of {_MOST_TOML // MEGABYTE} MB and {_MOST_DEPTH} levels for TOML")
+    try:
+        table = (
+            json.loads(text, object_pairs_hook=lambda pairs: _without_repeats(text, pairs))
+            if is_json
+            else tomllib.loads(text)
+        )
+    except (ValueError, RecursionError) as error:
+        why = "it is nested too deeply" if isinstance(error, RecursionError) else error
+        raise JobError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {why}") from None
+    if not isinstance(table, dict):
+        raise JobError(f"{path} must hold a table of keys, not a {type(table).__name__}")
+    return table
+
+
+def _anchored(value: Any, folder: Path, depth: int) -> Any:
+    if depth > _MOST_DEPTH:
+        raise JobError(f"a job may be nested at most {_MOST_DEPTH} deep")
+    if isinstance(value, dict):
+        if value.keys() == {"file"} and isinstance(value["file"], str):
+            return {"file": str(folder / value["file"].replace("\\", "/"))}
+        return {name: _anchored(item, folder, depth + 1) for name, item in value.items()}
+    if isinstance(value, list) and not {dict, list}.isdisjoint(map(type, value)):
+        return [_anchored(item, folder, depth + 1) for item in value]
+    return value
+
+
+def read_job(file: str | PathLike[str]) -> dict[str, Any]:
+    """Return a job's table, with the files that it names taken from the job's own folder."""
+    table, folder = read_table(file), Path(file).parent
+    if isinstance(table.get("start_from"), str):
+        table["start_from"] = str(folder / table["start_from"])
+    return _anchored(table, folder, 0)

@@ -1,0 +1,103 @@
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import attrs
+
+from tiltmc import Mapper, RunError, component, key
+from tiltmc_methods.executors.remote import in_groups, work
+from tiltmc_methods.executors.threads import usable_cores
+
+_MOST_DEATHS = 3
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end with it even if it is killed outright."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _worker() -> Any:
+    from loky import ProcessPoolExecutor
+
+    return ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
+
+
+@attrs.define(eq=False)
+class _Task:
+    payload: bytes
+    items: list[Any]
+    worker: Any = None
+    future: Any = None
+
+
+@attrs.define(eq=False)
+class _Pool:
+    """Each worker is a pool of its own, as a death breaks a whole pool."""
+
+    workers: int
+    queues: dict[Any, list[Any]] = attrs.field(factory=dict)
+
+    def _retire(self, worker: Any) -> None:
+        self.queues.pop(worker, None)
+        worker.shutdown(kill_workers=True)
+
+    def _start(self, task: _Task) -> _Task:
+        for futures in self.queues.values():
+            futures[:] = [future for future in futures if not future.done()]
+        if len(self.queues) < self.workers:
+            self.queues[_worker()] = []
+        task.worker = min(self.queues, key=lambda worker: len(self.queues[worker]))
+        try:
+            task.future = task.worker.submit(work, task.payload, task.items)
+        except BrokenProcessPool:
+            self._retire(task.worker)
+            return self._start(task)
+        self.queues[task.worker].append(task.future)
+        return task
+
+    def submit(self, payload: bytes, items: list[Any]) -> _Task:
+        return self._start(_Task(payload, items))
+
+    def result(self, task: _Task) -> tuple[list[Any], float]:
+        for _ in range(_MOST_DEATHS + 1):
+            try:
+                return task.future.result()
+            except BrokenProcessPool:
+                self._retire(task.worker)
+                self._start(task)
+        raise RunError("one block keeps killing its worker. The payoff may crash, or run out of memory.")
+
+    def cancel(self, task: _Task) -> None:
+        """A task that is left to run is short, and closing the pool kills it."""
+
+    def close(self) -> None:
+        for worker in list(self.queues):
+            self._retire(worker)
+
+
+@component
+class Processes:
+    """Worker processes on this machine, for Python payoffs that hold the GIL. One that dies is replaced."""
+
+    workers: int | None = key("How many; one for each usable core if absent.", default=None, least=1, most=1024)
+
+    @contextmanager
+    def open(self) -> Iterator[Mapper]:
+        pool = _Pool(self.workers or usable_cores())
+        try:
+            yield partial(in_groups, pool)
+        finally:
+            pool.close()
