@@ -27,7 +27,10 @@ PROBLEMS = {
     "A chain in continuous time": {"model": {"type": "ctmc", "generator": [[0]], "start": 0}, "payoff": HIT},
     "Early exercise": {"model": {"type": "black-scholes", **MARKET}, "payoff": PUT | {"exercise": "bermudan"}},
 }
-LEAST_KEYS = {"proposal": {"type": "proposal", "inputs": [{"dist": "norm"}]}, "quantile": {"type": "quantile", "level": 0.99}}
+LEAST_KEYS = {
+    "proposal": {"type": "proposal", "inputs": [{"dist": "norm"}]},
+    "quantile": {"type": "quantile", "level": 0.99},
+}
 
 
 def names(kind):

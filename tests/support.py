@@ -1,11 +1,17 @@
 """What the tests share: the statistical assertion, small jobs and closed forms."""
 
 import math
+import os
+import signal
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 from scipy.stats import norm
+from typer.testing import CliRunner
 
 import tiltmc
+from tiltmc._cli import app
 
 CALL_PRICE = 10.450584
 MARKET = {"type": "black-scholes", "spot": 100, "rate": 0.05, "vol": 0.2, "maturity": 1}
@@ -58,3 +64,24 @@ def black_call(forward, strike, deviation, discount=1.0):
 def points(count, dim, seed=1):
     stream = tiltmc.Stream(seed)
     return tiltmc.Points(stream.child("uniforms").uniforms(count, dim), stream)
+
+
+def command(*words):
+    return CliRunner().invoke(app, [str(word) for word in words])
+
+
+def shared(mapper):
+    """Return an executor that lends workers which are running already."""
+    return SimpleNamespace(open=lambda: nullcontext(mapper))
+
+
+def dying_once(marker):
+    """Return a payoff that kills its process on the first long block, unless the file `marker` exists."""
+
+    def payoff(x):
+        if len(x) > 256 and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return x[:, 0] ** 2
+
+    return payoff

@@ -22,7 +22,11 @@ def test_each_combination_matches_or_is_refused_before_sampling(estimator, measu
         return 2 - x[:, 0] - x[:, 1]
 
     job = {"estimator": estimator, "measure": WIDE if measure == "proposal" else measure, "optimizer": optimizer}
-    if allowed:
+    if estimator == "quantile":
+        job["estimator"] = {"type": "quantile", "level": 0.99}
+    if allowed and estimator == "quantile":
+        assert_matches(solve(gaussian(2), margin, samples=8192, **job), 2 + 2**0.5 * stats.norm.isf(0.01), 0.03)
+    elif allowed:
         assert_matches(solve(gaussian(2), tiltmc.Event(margin), samples=8192, **job), stats.norm.sf(2**0.5), 0.06)
     else:
         with pytest.raises(tiltmc.JobError, match="needs"):

@@ -79,10 +79,10 @@ def _losses(law: Tilted, sign: int, points: Points) -> tuple[Array, Array]:
 
 
 def _histogram(
-    law: Tilted, sign: int, tail: float, edges: Array, guess: float, replicates: Replicates, points: Points
+    law: Tilted, sign: int, tail: float, edges: Array, marks: list[float], replicates: Replicates, points: Points
 ) -> tuple[Any, int]:
     """Bin 0 holds whatever lies under the edges, and is never read."""
-    losses, log_weights = _losses(law, sign, points)
+    (losses, log_weights), (guess, threshold) = _losses(law, sign, points), marks
     count = replicates.size if replicates.growing else _REPLICATES
     groups = np.arange(len(points)) // (1 if replicates.growing else replicates.size) % count
     bins, size = np.searchsorted(edges, losses, side="right"), len(edges) + 1
@@ -95,7 +95,7 @@ def _histogram(
     ]
     checks = [
         Tally.of(Terms(row, log_weights), replicates).to_dict()
-        for row in (1.0 * (losses >= guess), np.maximum(losses - guess, 0))
+        for row in (1.0 * (losses >= guess), np.maximum(losses - guess, 0), 1.0 * (losses >= threshold))
     ]
     return {
         "sums": np.reshape(sums, (2, size, count)),
@@ -111,10 +111,13 @@ class _Tail(AbstractSeries):
     tail: float
     edges: Array
     guess: float
+    threshold: float
     witnesses: list[Any]
 
     def task(self) -> Callable[[Points], tuple[Any, int]]:
-        return partial(_histogram, self.integrand, self.sign, self.tail, self.edges, self.guess, self.replicates)
+        return partial(
+            _histogram, self.integrand, self.sign, self.tail, self.edges, [self.guess, self.threshold], self.replicates
+        )
 
     def merged(self, earlier: Any, later: Any) -> Any:
         pairs = zip(earlier["checks"], later["checks"], strict=True)
@@ -137,9 +140,9 @@ class _Tail(AbstractSeries):
         return math.sqrt(gaps @ gaps * len(counts) / (len(counts) - 1) + 2 * largest**2) / self.samples
 
     def read(self) -> Estimate:
-        reached, excess = (
+        reached, excess, tuned_for = (
             self.run.read((self.samples and Tally.from_dict(self.summary["checks"][row])) or None, jumps=True)
-            for row in (0, 1)
+            for row in range(3)
         )
         if not reached.diagnostics.get("hits"):
             return attrs.evolve(self.run.read(None), samples=self.samples, notices=reached.notices)
@@ -153,7 +156,11 @@ class _Tail(AbstractSeries):
         beyond = beyond + (masses[at] - masses[at + 1]) * part * max(self.summary["ends"][1, at] - value, 0) / 2
         mean = value + float(beyond.sum()) / self.samples
         error = max(self._error(beyond, 0), excess.stderr / self.tail * bool(excess.diagnostics.get("hits")))
-        notices = [*judged(reached, self.witnesses).notices, *(n for n in excess.notices if n.code == "heavy-weights")]
+        notices = [
+            *reached.notices,
+            *(n for n in judged(tuned_for, self.witnesses).notices if n.code == "missed-region"),
+            *(n for n in excess.notices if n.code == "heavy-weights"),
+        ]
         if (not above[-2] < 1 - reach and self.summary["ends"][:, -1].sum() > 0) or not above[1] >= min(
             1 + reach, 0.999 / self.tail
         ):
@@ -235,7 +242,7 @@ class Quantile:
             if found is None or step == threshold:
                 break
             plan, witnesses, threshold = found, seen, step
-        return {"plan": plan, "witnesses": witnesses, "low": low, "high": high, "guess": guess}
+        return {"plan": plan, "witnesses": witnesses, "low": low, "high": high, "guess": guess, "threshold": threshold}
 
     def estimate(self, run: Run) -> Estimate:
         sign, tail = (1, 1 - self.level) if self.level >= 0.5 else (-1, self.level)
@@ -255,6 +262,7 @@ class Quantile:
             tail=tail,
             edges=edges,
             guess=found["guess"],
+            threshold=found["threshold"],
             witnesses=found["witnesses"],
         )
         return attrs.evolve(sample_until_done(run, series), parameter=law.theta if len(law.theta) else None)

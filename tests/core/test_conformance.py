@@ -1,0 +1,154 @@
+import itertools
+from contextlib import nullcontext
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pytest
+from scipy import stats
+
+import tiltmc
+from manual import names
+from support import CALL, MARKET, expression, gaussian
+from tiltmc._files.jobs import read_job
+from tiltmc._protocols import REQUIRED
+from tiltmc.testing import check, checks
+from tiltmc_methods import CrossEntropy, Crude, Pseudo
+from tiltmc_methods.measures.mean_shift import Shifts
+from tiltmc_processes import Gaussian
+
+EXAMPLES = [read_job(path) for path in sorted((Path(__file__).parents[2] / "docs/examples").glob("*.toml"))]
+WALK = {"type": "sde", "start": 0, "drift": 0, "diffusion": 1, "horizon": 1, "steps": 4}
+TABLES = {
+    **{
+        ("model", job["model"]["type"]): job["model"] | ({"steps": 8} if "steps" in job["model"] else {})
+        for job in EXAMPLES
+    },
+    **{
+        ("payoff", name): CALL | {"type": name, "strike": 36}
+        for name in ("call", "put", "digital-call", "digital-put", "straddle")
+    },
+    ("model", "uniform"): {"type": "uniform", "dim": 2},
+    ("model", "density"): {"type": "density", "dim": 1, "log_density": "-x[0]**4"},
+    ("model", "transition-chain"): {
+        "type": "transition-chain",
+        "start": 0,
+        "steps": 3,
+        "sample": lambda x, rng: x + rng.random(len(x)),
+        "log_density": lambda x, y: 0 * x,
+    },
+    ("payoff", "expression"): expression("max(x[0], 0)"),
+    ("payoff", "event"): {"type": "event", "when": "x[0] > 1"},
+    ("payoff", "hit"): {"type": "hit", "target": "x[0] > 40"},
+    ("payoff", "accumulate"): {"type": "accumulate", "rate": "x[0]"},
+    ("measure", "proposal"): {"type": "proposal", "inputs": [{"dist": "t", "df": 5}]},
+    ("estimator", "quantile"): {"type": "quantile", "level": 0.99},
+}
+PROBLEMS = {
+    "quantile": {"model": gaussian(), "payoff": expression("x[0]"), "value": stats.norm.ppf(0.99)},
+}
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize(("kind", "name"), [(kind, name) for kind in REQUIRED for name in names(kind)])
+def test_every_built_in_conforms(kind, name):
+    check(kind, TABLES.get((kind, name), name), **PROBLEMS.get(name, {}))
+
+
+def test_a_stepwise_esscher_transform_conforms():
+    claims = {"type": "compound-poisson", "intensity": 2, "size": {"dist": "expon"}, "horizon": 1}
+    check("measure", "esscher", model=claims, payoff={"type": "hit", "target": "x > 4"})
+    check(
+        "measure",
+        "esscher",
+        model=MARKET
+        | {"type": "kou", "dates": 2, "jumps": {"intensity": 2, "p_up": 0.5, "rate_up": 9, "rate_down": 9}},
+        payoff=CALL,
+    )
+
+
+def like(base, **members):
+    return type("Broken", (base,), members)
+
+
+def model(paths):
+    return like(Gaussian, paths=lambda self, noise: tiltmc.Paths(self.layout, paths(noise)))(2)
+
+
+def payoff(**members):
+    return like(object, **{"values": lambda self, paths: 1.0 * (paths.x[:, 0] > 0), **members})()
+
+
+def measure(**members):
+    traits = {"needs": (tiltmc.Trait.GAUSSIAN,), "offers": (tiltmc.Trait.TUNABLE, tiltmc.Trait.CONVEX)}
+    return like(object, family=lambda self, model: like(Shifts, **members)(model.noise.dim), **traits)()
+
+
+def estimator(change):
+    return like(Crude, estimate=lambda self, run: change(Crude.estimate(self, run)))()
+
+
+def sampler(change, **members):
+    return like(Pseudo, uniforms=lambda self, *given: change(Pseudo().uniforms(*given)), **members)()
+
+
+def executor(mapper):
+    return like(object, open=lambda self: nullcontext(mapper))()
+
+
+def weighted_by(factor):
+    return lambda self, theta, points: (
+        (drawn := Shifts.draw(self, theta, points))[0],
+        None if drawn[1] is None else drawn[1] + np.log(factor),
+    )
+
+
+CALLS = itertools.count()
+BROKEN = [
+    ("model", model(lambda noise: noise.T), "shapes"),
+    ("model", model(lambda noise: noise + next(CALLS)), "repeatable"),
+    ("model", model(lambda noise: np.add(noise, 1, out=noise)), "leaves-its-input"),
+    ("model", model(lambda noise: noise - noise.mean(axis=0)), "keeps-samples-apart"),
+    ("payoff", payoff(values=lambda self, paths: paths.x), "shapes"),
+    ("payoff", payoff(values=lambda self, paths: np.abs(paths.x, out=paths.x)[:, 0]), "leaves-its-input"),
+    ("payoff", payoff(scored=lambda self, paths: (self.values(paths), -paths.x[:, 0])), "scores-agree-with-values"),
+    ("payoff", payoff(unsendable=(n for n in ())), "pickles"),
+    ("measure", measure(draw=weighted_by(1.1)), "weights-average-to-one"),
+    ("measure", measure(draw=weighted_by(1.1)), "unbiased"),
+    ("measure", measure(natural=np.ones(2), start=np.zeros(2)), "natural-parameter-gives-weight-one"),
+    (
+        "measure",
+        measure(log_ratio=lambda self, *given: Shifts.log_ratio(self, *given) + 1),
+        "log-ratio-matches-the-draw",
+    ),
+    (
+        "measure",
+        measure(jacobian=lambda self, *given: 2 * Shifts.jacobian(self, *given)),
+        "jacobian-matches-differences",
+    ),
+    (
+        "measure",
+        measure(curvature=lambda self, *given: 2 * Shifts.curvature(self, *given)),
+        "curvature-matches-differences",
+    ),
+    ("optimizer", like(CrossEntropy, tune=lambda self, oracle: tiltmc.Tuning(oracle.start))(), "reduces-the-variance"),
+    (
+        "optimizer",
+        like(CrossEntropy, tune=lambda self, oracle: tiltmc.Tuning(oracle.start + next(CALLS) % 2))(),
+        "repeatable",
+    ),
+    ("estimator", estimator(lambda found: attrs.evolve(found, value=1.3 * found.value)), "unbiased"),
+    ("estimator", estimator(lambda found: attrs.evolve(found, stderr=found.stderr / 4)), "errors-are-honest"),
+    ("estimator", estimator(lambda found: attrs.evolve(found, status="converged")), "keeps-to-the-budget"),
+    ("sampler", sampler(lambda u: u**1.3), "uniform-in-every-block"),
+    ("sampler", sampler(lambda u: u[np.arange(len(u)) // 16]), "errors-are-honest"),
+    ("executor", executor(lambda f, items: reversed(list(map(f, itertools.islice(items, 50))))), "maps-in-order"),
+    ("executor", executor(lambda f, items: iter(list(map(f, items)))), "maps-in-order"),
+]
+
+
+@pytest.mark.parametrize(("kind", "component", "name"), BROKEN, ids=[f"{kind}-{name}" for kind, _, name in BROKEN])
+def test_a_component_with_one_defect_fails_the_check_for_it(kind, component, name):
+    assert name in map(str, checks(kind, component))
+    with pytest.raises(AssertionError, match=f"(?m)^{name}: "):
+        check(kind, component)

@@ -1,0 +1,126 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+import traceback
+from contextlib import ExitStack, contextmanager
+
+import pytest
+from distributed import Client
+
+import tiltmc
+from jobs import JOBS, bits
+from support import CALL, MARKET, dying_once, gaussian, shared, solve
+from tiltmc_dask import Dask
+
+# Dask's own sockets and pools are closed by its threads, some time after a test.
+pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+
+
+@pytest.fixture(scope="module")
+def local():
+    with Dask(workers=2).open() as mapper:
+        yield shared(mapper)
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_dask_gives_the_same_bits(name, local):
+    assert bits(tiltmc.run(JOBS[name], seed=1, executor=local)) == bits(tiltmc.run(JOBS[name], seed=1))
+
+
+def test_an_error_comes_back_with_its_own_traceback(local):
+    def my_simulator(x):
+        raise TimeoutError("in the model")
+
+    with pytest.raises(TimeoutError, match="in the model") as caught:
+        solve(gaussian(), my_simulator, executor=local)
+    assert "my_simulator" in "".join(traceback.format_exception(caught.value))
+
+
+def test_an_unreachable_scheduler_is_a_clear_error():
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        with pytest.raises(tiltmc.RunError, match="cannot reach"):
+            solve(
+                MARKET,
+                CALL,
+                executor={"type": "dask", "address": f"tcp://127.0.0.1:{unused.getsockname()[1]}", "timeout": 0.5},
+            )
+
+
+@contextmanager
+def cluster(folder, workers, **environment):
+    """Start a scheduler and workers as a user would, and give the scheduler's address."""
+
+    def start(module, *words):
+        options = [
+            "--host",
+            "127.0.0.1",
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+            "--scheduler-file",
+            file,
+        ]
+        command = [sys.executable, "-m", f"distributed.cli.{module}", *options, *words]
+        stack.callback(
+            stack.enter_context(
+                subprocess.Popen(command, env=os.environ | environment, stderr=subprocess.DEVNULL, cwd=folder)
+            ).kill
+        )
+
+    file = folder / "scheduler.json"
+    with ExitStack() as stack:
+        start("dask_scheduler", "--port", "0")
+        for _ in range(workers):
+            start("dask_worker", "--no-nanny", "--nthreads", "1")
+        for _ in range(600):
+            if file.exists() and file.read_text().endswith("}"):
+                break
+            time.sleep(0.05)
+        with Client(address := json.loads(file.read_text())["address"], set_as_default=False) as client:
+            if workers:
+                client.wait_for_workers(workers, 60)
+            yield address, client
+
+
+@pytest.mark.slow
+def test_a_worker_killed_in_mid_run_costs_only_its_blocks(tmp_path):
+    payoff, job = dying_once(tmp_path / "died"), {"estimator": "crude", "samples": 50_000}
+    with cluster(tmp_path, 2) as (address, client):
+        broken = solve(gaussian(), payoff, executor={"type": "dask", "address": address}, **job)
+        assert len(client.nthreads()) == 1
+        assert (
+            bits(broken)
+            == bits(solve(gaussian(), payoff, executor=client, **job))
+            == bits(solve(gaussian(), payoff, **job))
+        )
+        assert client.status == "running"
+
+
+@pytest.mark.slow
+def test_a_worker_without_the_plugin(tmp_path, monkeypatch):
+    (folder := tmp_path / "mine").mkdir()
+    (folder / "my_plugin.py").write_text("def square(x):\n    return x[:, 0] ** 2\n")
+    monkeypatch.syspath_prepend(folder)
+    with cluster(tmp_path, 1) as (_, client), pytest.raises(tiltmc.RunError, match=r"my_plugin.*every worker"):
+        solve(gaussian(), __import__("my_plugin").square, executor=client)
+
+
+@pytest.mark.slow
+def test_a_worker_with_another_version(tmp_path):
+    (info := tmp_path / "other" / "tiltmc-99.dist-info").mkdir(parents=True)
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: tiltmc\nVersion: 99\n")
+    with (
+        cluster(tmp_path, 1, PYTHONPATH=str(info.parent)) as (_, client),
+        pytest.raises(tiltmc.RunError, match="has 99 of tiltmc"),
+    ):
+        solve(MARKET, CALL, executor=client)
+
+
+@pytest.mark.slow
+def test_a_cluster_with_no_worker(tmp_path):
+    with cluster(tmp_path, 0) as (address, _), pytest.raises(tiltmc.RunError, match="no worker"):
+        solve(MARKET, CALL, executor={"type": "dask", "address": address, "timeout": 2})

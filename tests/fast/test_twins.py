@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+
+from networks import NETWORKS, network
+from support import solve
+from tiltmc._registry import catalog
+from tiltmc_fast._heston import quadratic_exponential
+from tiltmc_finance import Heston, _heston
+
+LISTED = {"type": "ctmc", "generator": [[-1, 1, 0], [3, -3.1, 0.1], [1, 1, -2]], "start": [0.7, 0.3, 0]}
+EVERY_OPERATION = (
+    "abs(-n) ** 0.5 + exp(-n) + log(n + 1) / sqrt(n + 1) + tanh(n) + floor(n / 2) + ceil(n / 3) + n % 3 + n // 2 + "
+    "min(n, 2) + max(x) + mean(x * [2]) + (n != 1) + (n <= 2 and n < 3) + (1 if n == 2 or not n >= 1 else 0)"
+)
+JOBS = {
+    **{name: (model, {"type": "hit", **payoff}) for name, (model, payoff) in list(NETWORKS.items())[2:4]},
+    "listed": (LISTED | {"horizon": 3}, {"type": "event", "when": "x == 2"}),
+    "steps": (
+        {"type": "markov-chain", "matrix": [[0.9, 0.1], [0.5, 0.5]], "start": 0, "steps": 9},
+        {"type": "accumulate", "rate": "x * t"},
+    ),
+    "reward": (LISTED, {"type": "accumulate", "rate": "1 + x", "stop": "x == 2"}),
+    "operations": (
+        network({"n": 0}, [({"n": 1}, EVERY_OPERATION), ({"n": -1}, "n * n")], horizon=1),
+        {"type": "expression", "value": "n"},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_the_event_loop_draws_the_paths_of_the_walk(name, monkeypatch):
+    tuned = solve(*JOBS[name], estimator={"type": "two-stage", "search": False}, samples=2048)
+    job = {
+        "measure": tuned.measure,
+        "estimator": {"type": "two-stage", "search": False},
+        "optimizer": "cross-entropy",
+        "samples": 4096,
+    }
+    monkeypatch.setattr("tiltmc_processes.chains.jumping.AbstractChain.advance", None)
+    compiled = solve(*JOBS[name], **job)
+    monkeypatch.undo()
+    monkeypatch.setattr(catalog(), "kernels", {})
+    twin = solve(*JOBS[name], **job)
+    assert compiled.parameter == pytest.approx(twin.parameter, rel=1e-8)
+    assert (compiled.value, compiled.stderr) == pytest.approx((twin.value, twin.stderr), rel=1e-8, abs=0)
+
+
+def test_an_operation_that_the_loop_lacks_falls_back_on_the_walk():
+    result = solve(
+        network({"n": 0}, [({"n": 1}, "2 + 0 * erf(n)")], horizon=1), {"type": "expression", "value": "n"}, samples=8192
+    )
+    assert abs(result.value - 2) <= 4.5 * result.stderr <= 0.1
+
+
+def test_the_heston_step_agrees_with_its_twin():
+    model = Heston(
+        spot=1, maturity=1, variance=0.04, kappa=[0, 2, 0.5], theta=0.04, vol_of_vol=[0.3, 0, 1], rho=[0.5, -1, -0.9]
+    )
+    rng = np.random.default_rng(1)
+    given = (
+        rng.exponential(0.03, (3, 999)) * (rng.random((3, 999)) > 0.1),
+        rng.standard_normal((3, 999)),
+        model._terms(0.25),
+    )
+    assert np.array(quadratic_exponential(*given)) == pytest.approx(
+        np.array(_heston.quadratic_exponential(*given)), abs=1e-12
+    )

@@ -1,0 +1,41 @@
+import math
+
+import numpy as np
+import pytest
+
+import tiltmc
+from support import CALL, CALL_PRICE, MARKET, assert_matches, solve
+
+KNOCKED_OUT = 8.665472  # Merton's (1973) formula
+
+
+def barrier(**keys):
+    return CALL | {"barrier": {"monitoring": "continuous", **keys}}
+
+
+@pytest.mark.parametrize(
+    "model", [{}, {"dates": [0.2, 0.5]}, {"type": "local-vol", "steps": 5}, {"type": "local-vol"}], ids=str
+)
+def test_a_down_and_out_call(model):
+    assert_matches(solve(MARKET | model, barrier(lower=90), rel_tol=3e-3), KNOCKED_OUT, 2e-3)
+
+
+def test_a_down_and_in_call():
+    assert_matches(solve(MARKET, barrier(lower=90, knock="in"), rel_tol=1e-3), CALL_PRICE - KNOCKED_OUT, 1e-3)
+
+
+def test_two_levels_match_the_sine_series():
+    low, width, drift = math.log(0.8), math.log(130 / 80), 0.03
+    logs, modes = np.linspace(0, low + width, 20_001), np.arange(1, 60)[:, None] * math.pi / width
+    density = (2 / width * np.sin(-modes * low) * np.sin(modes * (logs - low)) * np.exp(-0.02 * modes**2)).sum(axis=0)
+    density *= np.exp(drift * logs / 0.04 - drift**2 / 0.08)
+    price = math.exp(-0.05) * np.trapezoid(100 * np.expm1(logs) * density, logs)
+    assert_matches(solve(MARKET, barrier(lower=80, upper=130), rel_tol=1e-3), price, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "model", [{"assets": 2, "correlation": 0.5}, {"type": "merton", "jumps": {"intensity": 1, "mean": 0, "sd": 0.1}}]
+)
+def test_it_is_refused_where_the_bridge_is_not_exact(model):
+    with pytest.raises(tiltmc.JobError, match=r"payoff\.barrier\.monitoring"):
+        solve(MARKET | model, barrier(lower=90))

@@ -1,0 +1,47 @@
+"""A small job for each estimator, and for each route of `auto`."""
+
+from networks import NETWORKS
+from support import CALL, MARKET, event, expression, gaussian
+
+_RARE = {"model": gaussian(20), "payoff": event("sum(x) > 14"), "samples": 2**15}
+_BERMUDAN = {
+    "model": MARKET | {"dates": 3},
+    "payoff": {"type": "put", "strike": 100, "exercise": "bermudan"},
+    "samples": 2**15,
+}
+_CONTINUOUS = {"model": MARKET | {"type": "local-vol", "scheme": "euler"}, "payoff": CALL, "rel_tol": 4e-3}
+_QUEUES, _OVERFLOW = NETWORKS["queues with feedback"]
+
+JOBS = {
+    "auto": {
+        "model": MARKET | {"dates": 12},
+        "payoff": CALL | {"average": "arithmetic"},
+        "rel_tol": 1e-4,
+        "sensitivities": ["model.spot^2"],
+    },
+    "auto on jumps": {
+        "model": MARKET | {"type": "merton", "jumps": {"intensity": 1, "mean": 0, "sd": 0.2}},
+        "payoff": CALL,
+        "rel_tol": 1e-3,
+    },
+    "auto on paths": {"model": _QUEUES, "payoff": {"type": "hit", **_OVERFLOW}, "samples": 2**14},
+    "auto in continuous time": _CONTINUOUS | {"rel_tol": 1e-3},
+    **{name: _RARE | {"estimator": name} for name in ("crude", "two-stage", "online", "sequential", "splitting")},
+    "online by robust-sa": _RARE | {"estimator": "online", "optimizer": "robust-sa"},
+    "self-normalized": {
+        "model": {"type": "density", "dim": 2, "log_density": "-sum(x**4)"},
+        "payoff": expression("x[0]**2"),
+        "samples": 2**16,
+    },
+    "quantile": _RARE | {"payoff": expression("sum(x)"), "estimator": {"type": "quantile", "level": 0.9999}},
+    "multilevel": _CONTINUOUS | {"estimator": "multilevel"},
+    "longstaff-schwartz": _BERMUDAN | {"estimator": {"type": "longstaff-schwartz", "pilot": 4096}},
+    "chaos-dual": _BERMUDAN | {"estimator": {"type": "chaos-dual", "pilot": 4096, "iterations": 5}},
+    "primal-dual": _BERMUDAN | {"samples": 2048},
+}
+
+
+def bits(result):
+    """Return all of a result that must not depend on where or when it ran."""
+    fields = result.to_dict()
+    return {name: value for name, value in fields.items() if name not in ("seconds", "job")}

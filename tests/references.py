@@ -1,0 +1,79 @@
+"""Values by other methods than Monte Carlo: series, Fourier integrals, lattices, linear solves and exponentials."""
+
+import math
+
+import numpy as np
+from scipy import integrate, sparse, stats
+from scipy.sparse.linalg import expm_multiply, spsolve
+
+from support import black_call
+
+
+def merton_call(spot, strike, rate, vol, intensity, mean, sd):
+    """Merton's (1976) series, for one year."""
+    drift = rate - intensity * (math.exp(mean + sd**2 / 2) - 1)
+    return sum(
+        stats.poisson.pmf(n, intensity)
+        * black_call(
+            spot * math.exp(drift + n * (mean + sd**2 / 2)), strike, math.hypot(vol, sd * n**0.5), math.exp(-rate)
+        )
+        for n in range(120)
+    )
+
+
+def fourier_call(spot, strike, rate, maturity, characteristic):
+    """Lewis's (2001) formula, for the characteristic function of log(S / forward)."""
+    moneyness = math.log(spot / strike) + rate * maturity
+    area = integrate.quad(
+        lambda u: (np.exp(1j * u * moneyness) * characteristic(u - 0.5j)).real / (u * u + 0.25), 0, 400, limit=500
+    )[0]
+    return spot - math.sqrt(spot * strike) * math.exp(-rate * maturity / 2) / math.pi * area
+
+
+def heston_call(strike, spot, rate, maturity, variance, kappa, theta, vol_of_vol, rho, **_):
+    def characteristic(u):
+        pull = kappa - rho * vol_of_vol * 1j * u
+        root = np.sqrt(pull**2 + vol_of_vol**2 * (1j * u + u * u))
+        ratio, decay = (pull - root) / (pull + root), np.exp(-root * maturity)
+        level = kappa * theta * ((pull - root) * maturity - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+        return np.exp((level + variance * (pull - root) * (1 - decay) / (1 - ratio * decay)) / vol_of_vol**2)
+
+    return fourier_call(spot, strike, rate, maturity, characteristic)
+
+
+def lattice(pays, spot, rate, dividend, vol, maturity, dates, steps=4000, **_):
+    """A Bermudan price on a binomial tree."""
+    each = steps // dates
+    length = maturity / (each * dates)
+    up = math.exp(vol * length**0.5)
+    chance = (math.exp((rate - dividend) * length) - 1 / up) / (up - 1 / up)
+    values = np.zeros(each * dates + 1)
+    for step in range(each * dates, -1, -1):
+        if step % each == 0:
+            values = np.maximum(values, pays(spot * up ** np.arange(-step, step + 1.0, 2)))
+        if step:
+            values = math.exp(-rate * length) * (chance * values[1:] + (1 - chance) * values[:-1])
+    return values[0]
+
+
+def network_generator(start, moves, ends):
+    """List the states that `moves(state) -> (state, rate) pairs` reaches before `ends`, with their generator."""
+    states, entries = {start: 0}, []
+    for state in (waiting := [start]):
+        for later, rate in () if ends(state) else moves(state):
+            if rate > 0:
+                if later not in states:
+                    states[later] = len(states)
+                    waiting.append(later)
+                entries += [(rate, states[state], states[later]), (-rate, states[state], states[state])]
+    rates, rows, columns = zip(*entries, strict=True)
+    return list(states), sparse.csr_array((rates, (rows, columns)), (len(states),) * 2)
+
+
+def hitting(generator, target, stop=False, horizon=None):
+    """Return each state's chance of reaching `target` before `stop`."""
+    going = ~(target | stop)
+    moves = sparse.diags_array(1.0 * going) @ sparse.csr_array(generator)
+    if horizon is not None:
+        return expm_multiply(moves * horizon, 1.0 * target)
+    return spsolve(sparse.csc_array(moves + sparse.diags_array(1.0 * ~going)), 1.0 * target)
