@@ -177,14 +177,14 @@ class Oracle:
         run = self._run
         self.kept = {
             "memory": state,
-            "run": [run._streams, run._numbers, run.evaluations],
+            "run": [run._streams, run.work, run.evaluations],
             "history": [list(self._history), self._recorded, self._stride],
         }
 
     def resume(self, kept: dict[str, Any]) -> None:
         """Go back to where `keep` was called."""
         run, self.memory = self._run, kept["memory"]
-        run._streams, run._numbers, run.evaluations = kept["run"]
+        run._streams, run.work, run.evaluations = kept["run"]
         history, self._recorded, self._stride = kept["history"]
         self._history = [tuple(entry) for entry in history]
 

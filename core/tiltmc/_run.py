@@ -58,7 +58,8 @@ def _on_block(
 class Run:
     """What an estimator works with.
 
-    `evaluations` counts the payoff's evaluations so far, and `reserved` holds some back from sampling.
+    `evaluations` counts the payoff's evaluations so far, and `reserved` holds some back from sampling. `work`
+    counts the numbers that the samples go through.
     `notices`, `diagnostics` and the `measure` in use go to the result, even after Ctrl-C.
     """
 
@@ -68,7 +69,7 @@ class Run:
     _compiled: Mapping[str, str]
     _watch: Callable[["Run", Estimate | None], None] | None = None
     _started: float = attrs.field(factory=time.perf_counter)
-    _numbers: int = 0
+    work: int = 0
     _streams: int = 0
     _stage: str = ""
     _problem: Problem | None = None
@@ -120,11 +121,11 @@ class Run:
     @property
     def kernels(self) -> Mapping[str, str]:
         """The compiled kernels, once the run has met enough work to be worth loading them."""
-        return self._compiled if self._numbers >= _NUMBERS_WORTH_COMPILING else {}
+        return self._compiled if self.work >= _NUMBERS_WORTH_COMPILING else {}
 
     def expect(self, numbers: int) -> None:
         """Count work that is about to be done."""
-        self._numbers += max(numbers, 0)
+        self.work += max(numbers, 0)
 
     def make(self, kind: str, table: Any) -> Any:
         """Return the component for a name or a table, or the job's own for None."""
@@ -148,11 +149,11 @@ class Run:
         """
         journal = None if self._stage else self.journal
         if journal and (kept := journal.stages.get(name)):
-            self.evaluations, self._numbers = self.evaluations + kept["evaluations"], self._numbers + kept["numbers"]
+            self.evaluations, self.work = self.evaluations + kept["evaluations"], self.work + kept["numbers"]
             self.notices += [Notice(*notice) for notice in kept["notices"]]
             self.diagnostics |= kept["diagnostics"]
             return kept["outcome"]
-        outer, streams, evaluations, numbers = self._stage, self._streams, self.evaluations, self._numbers
+        outer, streams, evaluations, numbers = self._stage, self._streams, self.evaluations, self.work
         notices, known = len(self.notices), dict(self.diagnostics)
         self._stage, self._streams = f"{outer}/{name}", 0
         try:
@@ -163,7 +164,7 @@ class Run:
             journal.stages[name] = {
                 "outcome": outcome,
                 "evaluations": self.evaluations - evaluations,
-                "numbers": self._numbers - numbers,
+                "numbers": self.work - numbers,
                 "notices": [attrs.astuple(notice) for notice in self.notices[notices:]],
                 "diagnostics": {key: item for key, item in self.diagnostics.items() if item is not known.get(key)},
             }

@@ -15,7 +15,7 @@ from tiltmc_fast._interpreter import encoded, interpret
 
 _EVENTS_BETWEEN_PAUSES = 2**21
 _ENTRIES = 2**18
-_CLOCKS = ("steps", "mean", "drawn")
+_CLOCKS = ("steps", "mean", "drawn", "paused")
 _GAMMA, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 _ENDED, _CUT_SHORT, _ABANDONED, _FAULT = 0, 1, 2, 4
 
@@ -49,6 +49,14 @@ def _cell(axes: Array, registers: Array, score: float, horizon: float) -> int:
             place = (along - axes[axis, 0]) / axes[axis, 1]
             cell = cell * int(axes[axis, 2]) + (int(min(place, axes[axis, 2] - 1)) if place > 0 else 0)
     return cell
+
+
+@inlined
+def _next_edge(axes: Array, t: float, horizon: float) -> float:
+    if axes[1, 2] == 1:
+        return horizon
+    place = min(math.floor((math.sqrt(max(1 - t / horizon, 0.0)) - axes[1, 0]) / axes[1, 1]), axes[1, 2] - 1)
+    return horizon * (1 + 1e-12 - (axes[1, 0] + place * axes[1, 1]) ** 2) if place > 0 else horizon
 
 
 @bare_kernel
@@ -103,10 +111,11 @@ def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any,
             if own == 0 and horizon == np.inf:
                 flags |= _ABANDONED if reward < 0 or registers[reward] != 0 else _ENDED
                 break
-            if clock == 2:
+            limit, still = _next_edge(axes, registers[0], horizon) if clock == 3 else horizon, False
+            if clock >= 2:
                 held = -math.log(_uniform(key, counter + np.uint64(2 * step + 1))) / total
-                over = not held < horizon - registers[0]
-                exposed = held = horizon - registers[0] if over else held
+                still = not held < limit - registers[0]
+                exposed = held = limit - registers[0] if still else held
                 log_weight += (total - own) * held
             else:
                 held, exposed = 1 / own if clock else 1.0, 1 / total
@@ -122,15 +131,15 @@ def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any,
                 for move in range(low, high):
                     rate = listed_rates[move] if listed else registers[rate_places[move]]
                     for column, amount in (
-                        (base + groups[move], 1.0 if move == chosen and not over else 0.0),
+                        (base + groups[move], 1.0 if move == chosen and not still else 0.0),
                         (len(logs) + base + groups[move], rate * exposed),
                     ):
                         if amount > 0:
                             touched[marked] = column
                             marked += sums[column] == 0
                             sums[column] += amount
-            registers[0] = horizon if over else registers[0] + held
-            if not over:
+            registers[0] = limit if still else registers[0] + held
+            if not still:
                 log_weight -= logs[base + groups[chosen]]
                 if listed:
                     registers[1] = successors[chosen]

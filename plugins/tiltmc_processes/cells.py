@@ -39,6 +39,12 @@ class Cells:
                 cell = cell * int(count) + place.astype(np.intp)
         return cell
 
+    def next_edge(self, t: Array, horizon: float) -> Array:
+        """Return the time just past the end of each path's bin of time."""
+        low, width, count = self.axes[1].tolist()
+        place = np.clip(np.floor((np.sqrt(np.maximum(1 - t / horizon, 0)) - low) / width), 0, count - 1)
+        return np.where(place > 0, horizon * (1 + 1e-12 - (low + place * width) ** 2), horizon)
+
     @staticmethod
     def _along(axis: int, walk: Walk) -> Any:
         if axis == 0:

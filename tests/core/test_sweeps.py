@@ -106,9 +106,9 @@ def test_a_saved_result_is_the_fixed_measure_or_the_start_of_another_job(job, tm
     (tmp_path / "first.json").write_text(json.dumps(first.to_dict()))
     (tmp_path / "job.json").write_text(json.dumps(job | {"start_from": "first.json", "seed": 2}))
     fixed = tiltmc.run(
-        tmp_path / "job.json", optimizer="fixed", estimator={"type": "two-stage", "search": False}, samples=8192
+        tmp_path / "job.json", optimizer="fixed", estimator={"type": "two-stage", "search": False}, samples=32768
     )
-    assert (fixed.evaluations, fixed.measure) == (8192, first.measure)
+    assert (fixed.evaluations, fixed.measure) == (32768, first.measure)
     assert np.array_equal(fixed.parameter, first.parameter)
     for later in (
         fixed,

@@ -25,7 +25,9 @@ def test_each_combination_matches_or_is_refused_before_sampling(estimator, measu
     if estimator == "quantile":
         job["estimator"] = {"type": "quantile", "level": 0.99}
     if allowed and estimator == "quantile":
-        assert_matches(solve(gaussian(2), margin, samples=8192, **job), 2 + 2**0.5 * stats.norm.isf(0.01), 0.03)
+        assert_matches(
+            solve(gaussian(2), lambda x: -margin(x), samples=8192, **job), -2 + 2**0.5 * stats.norm.isf(0.01), 0.03
+        )
     elif allowed:
         assert_matches(solve(gaussian(2), tiltmc.Event(margin), samples=8192, **job), stats.norm.sf(2**0.5), 0.06)
     else:
@@ -42,7 +44,8 @@ def test_recycling_reuses_the_pilots_numbers():
         return np.exp(x[:, 0])
 
     result = solve(gaussian(), payoff, estimator={"type": "two-stage", "recycle": True, "search": False}, samples=3000)
-    assert seen[1] == pytest.approx(seen[0] + result.parameter)
+    pilot, final = np.concatenate(seen).reshape(2, -1)
+    assert np.sort(final) == pytest.approx(np.sort(pilot) + result.parameter)
 
 
 def test_recycled_intervals_cover():

@@ -49,7 +49,7 @@ def test_uniforms():
         ({"dist": "norm", "sd": 1}, r"inputs\[0\].sd: unknown key"),
         ({"dist": "gamma"}, r"inputs\[0\].a: missing"),
         ({"dist": "norm", "scale": -1}, "not valid parameters"),
-        ({"dist": "norm", "scale": "1"}, r"inputs\[0\].scale: expected a number"),
+        ({"dist": "norm", "scale": "one"}, r"inputs\[0\].scale: expected a number"),
         ({"dist": "norm", "count": 0}, r"inputs\[0\].count"),
         ({"dist": "norm", "name": "x"}, r"inputs\[0\].name"),
         ("norm", "expected a table"),

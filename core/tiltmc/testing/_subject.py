@@ -14,6 +14,7 @@ from tiltmc._job import make_component, make_job
 from tiltmc._problem import Problem
 from tiltmc._random import Points, Stream
 from tiltmc._result import Result
+from tiltmc._traits import Trait, needs
 
 ERRORS = 4.5
 
@@ -84,6 +85,8 @@ class Subject:
     def of(cls, kind: str, given: Any, model: Any, payoff: Any, value: float | None) -> "Subject":
         component = make_component(kind, given)
         if kind == "model":
+            if payoff is None and Trait.ENDING in needs(component):
+                payoff = {"type": "hit", "target": "sum(x) > 2", "stop": "t > 2"}
             return cls(
                 kind, component, component, make_component("payoff", payoff or (lambda x: np.ones(len(x)))), None
             )

@@ -74,7 +74,7 @@ class _Martingale:
         self.run.mark(_NAME, self.samples, self._mark, read=True)
 
     def _mark(self) -> dict[str, Any]:
-        tuning = [self.tuning.theta, self.tuning.trouble, self.history, self.run.evaluations]
+        tuning = [self.tuning.theta, self.tuning.trouble, self.history, self.run.evaluations, self.run.work]
         return {"view": {"tallies": self._tallies(), "tuning": tuning}, "resume": self._point}
 
     def _tallies(self) -> list[Any]:
@@ -86,7 +86,7 @@ class _Martingale:
     def _view(self, view: dict[str, Any]) -> None:
         """Take what reading needs. The optimizer is set going again only when more samples are wanted."""
         self._take(view["tallies"])
-        theta, trouble, self.history, self.run.evaluations = view["tuning"]
+        theta, trouble, self.history, self.run.evaluations, self.run.work = view["tuning"]
         self.tuning = Tuning(theta, trouble)
 
     def _resume(self) -> None:

@@ -78,6 +78,16 @@ def _losses(law: Tilted, sign: int, points: Points) -> tuple[Array, Array]:
     return sign * terms.values, np.zeros(len(points)) if terms.log_weights is None else terms.log_weights
 
 
+def _pilot(run: Run, law: Tilted, sign: int) -> tuple[Array, Array]:
+    """Return some losses in falling order, and the log of each one's probability."""
+    size = max(min(_PILOT, run.evaluations_left // 10), 8)
+    blocks = run.blocks(partial(_losses, law, sign), law.size, Pseudo(), run.stream(), 0, size)
+    losses, logs = map(np.concatenate, zip(*blocks, strict=True))
+    run.evaluations += size
+    order = np.argsort(-losses)
+    return losses[order], logs[order] - math.log(size)
+
+
 def _histogram(
     law: Tilted, sign: int, tail: float, edges: Array, marks: list[float], replicates: Replicates, points: Points
 ) -> tuple[Any, int]:
@@ -113,6 +123,7 @@ class _Tail(AbstractSeries):
     guess: float
     threshold: float
     witnesses: list[Any]
+    excess: list[float] | None
 
     def task(self) -> Callable[[Points], tuple[Any, int]]:
         return partial(
@@ -156,6 +167,8 @@ class _Tail(AbstractSeries):
         beyond = beyond + (masses[at] - masses[at + 1]) * part * max(self.summary["ends"][1, at] - value, 0) / 2
         mean = value + float(beyond.sum()) / self.samples
         error = max(self._error(beyond, 0), excess.stderr / self.tail * bool(excess.diagnostics.get("hits")))
+        if self.excess and not error:
+            mean, error = value + self.excess[0], self.excess[1]
         notices = [
             *reached.notices,
             *(n for n in judged(tuned_for, self.witnesses).notices if n.code == "missed-region"),
@@ -217,32 +230,39 @@ class Quantile:
     figures: ClassVar = ("shortfall",)
 
     def _located(self, run: Run, sign: int, tail: float) -> dict[str, Any]:
-        plan, witnesses, threshold = stepwise.PLAIN, list[Any](), -np.inf
+        plan, witnesses, threshold, found = stepwise.PLAIN, list[Any](), -np.inf, dict[str, Any]()
         for _ in range(_MOST_STAGES):
-            law, size = law_of(run, plan), max(min(_PILOT, run.evaluations_left // 10), 8)
-            blocks = run.blocks(partial(_losses, law, sign), law.size, Pseudo(), run.stream(), 0, size)
-            losses, logs = map(np.concatenate, zip(*blocks, strict=True))
-            run.evaluations += size
-            losses, logs = losses[order := np.argsort(-losses)], logs[order]
-            tails = np.logaddexp.accumulate(logs) - math.log(size * tail)
-            low, wanted, guess, high = losses[
-                np.minimum(np.searchsorted(tails, np.log([_RANGE, _MARGIN, 1, 1 / _RANGE])), size - 1)
-            ]
-            share = np.exp(tails[losses >= threshold][-1:]).sum()
-            if (
-                ((wanted <= threshold or share < 4 * _MARGIN) and threshold <= guess and share > 1.3)
-                or _MARGIN * tail > 0.25
-                or run.spent > 0.4
-            ):
+            losses, logs = _pilot(run, law_of(run, plan), sign)
+            tails, size = np.logaddexp.accumulate(logs) - math.log(tail), len(losses)
+            places = np.minimum(np.searchsorted(tails, np.log([_RANGE, _MARGIN, 1, 1 / _RANGE])), size - 1)
+            low, wanted, guess, high = losses[places]
+            if found and threshold == np.nextafter(found["guess"], np.inf) and guess < threshold:
+                # The quantile is a value that the loss often takes, and only this pilot sees what lies beyond it.
+                excess = np.maximum(losses - found["guess"], 0) * np.exp(logs) / tail
+                return found | {"excess": [excess.sum(), excess.std() * size**0.5]}
+            found = {
+                "plan": plan,
+                "witnesses": witnesses,
+                "threshold": threshold,
+                "low": low,
+                "guess": guess,
+                "high": high,
+            }
+            beyond = np.count_nonzero(losses > guess)
+            if (beyond >= size / 20 and threshold <= guess) or run.spent > 0.4:
                 break
             farthest = losses[min(_FEWEST_BEYOND, size // 4)]
             farthest = losses[losses > farthest].min(initial=np.inf) if farthest <= threshold else farthest
-            with run.on(Problem(run.problem.model, _Beyond(run.problem.payoff, sign, step := min(wanted, farthest)))):
-                found, seen = _plan(run)
-            if found is None or step == threshold:
+            step = min(wanted, farthest)
+            step = np.nextafter(guess, np.inf) if not beyond and step in (threshold, losses[-1]) else step
+            notices = len(run.notices)
+            with run.on(Problem(run.problem.model, _Beyond(run.problem.payoff, sign, step))):
+                better, seen = (None, []) if step == threshold else _plan(run)
+            if better is None or better is stepwise.PLAIN:
+                del run.notices[notices:]  # nothing need lie beyond a loss's greatest value
                 break
-            plan, witnesses, threshold = found, seen, step
-        return {"plan": plan, "witnesses": witnesses, "low": low, "high": high, "guess": guess, "threshold": threshold}
+            plan, witnesses, threshold = better, seen, step
+        return found
 
     def estimate(self, run: Run) -> Estimate:
         sign, tail = (1, 1 - self.level) if self.level >= 0.5 else (-1, self.level)
@@ -264,5 +284,6 @@ class Quantile:
             guess=found["guess"],
             threshold=found["threshold"],
             witnesses=found["witnesses"],
+            excess=found.get("excess"),
         )
         return attrs.evolve(sample_until_done(run, series), parameter=law.theta if len(law.theta) else None)

@@ -27,7 +27,7 @@ from tiltmc_methods.measures.placing import AbstractLocal, visited_states
 from tiltmc_processes.cells import Cells, Ledger
 from tiltmc_processes.chains.listed import Start, checked_rows, checked_start
 from tiltmc_processes.chains.noise import Moves, Tilt
-from tiltmc_processes.chains.transition import LogDensity, Sample, Transitions
+from tiltmc_processes.chains.transition import OWN_KERNEL, LogDensity, Sample, Transitions
 from tiltmc_processes.formulas import Texts, present, stacked
 
 
@@ -72,8 +72,6 @@ class AbstractRates(AbstractLocal):
         return Given(partial(Moves, tilt=Tilt(logs, np.arange(len(logs)))))
 
     def local(self, model: Any) -> Local:
-        if not hasattr(model.noise, "moves"):
-            raise JobError("cannot be tuned for this chain; give `sample` and `log_density`")
         cells, moves = self.cells(model), model.noise.moves
         usual = np.zeros(moves) if hasattr(model, "rows") else np.arange(moves)
         groups = np.asarray(usual if self.groups is None else self.groups).astype(np.intp)
@@ -96,7 +94,9 @@ class ChainTransitions(AbstractRates):
     sample: Sample | None = key("For `transition-chain`, the kernel to draw from, as in the model.", default=None)
     log_density: LogDensity | None = key("The log density of that kernel.", default=None)
 
-    needs: ClassVar = (Trait.DISCRETE_CHAIN,)
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return (Trait.DISCRETE_CHAIN if self.sample is None else OWN_KERNEL,)
 
     @property
     def is_given(self) -> bool:
@@ -105,8 +105,8 @@ class ChainTransitions(AbstractRates):
     def given(self, model: Any) -> Given:
         if self.sample is None and self.log_density is None:
             return self._listed(model, self.matrix, "matrix")
-        if not (self.sample and self.log_density and hasattr(model, "sample")) or self.matrix is not None:
-            raise JobError("goes with `log_density`, and with the model `transition-chain`", "sample")
+        if not (self.sample and self.log_density) or self.matrix is not None:
+            raise JobError("goes with `log_density`, and with no `matrix`", "sample")
         return Given(partial(Transitions, proposal=self))
 
 

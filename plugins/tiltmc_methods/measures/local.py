@@ -27,6 +27,8 @@ TABLE = "The tilt in each bin, as a result's `measure` gives it. The parameters 
 
 _LARGEST = 200.0
 _MOST_PARTS = 64
+_RARE = 2.0
+_FEWEST_VISITORS = 16
 
 
 def _coarse(bins: Any, most: int) -> Any:
@@ -118,8 +120,12 @@ class Local:
         time = self._features[0][1]
         return [theta * (time < share * (time.max() + 1)) for share in (0.8, 0.6, 0.4)] if time.any() else []
 
-    def explored(self, theta: Array, statistics: Any, share: float) -> Array:
-        """Raise the rare moves, so that about `share` of the paths that reach a band of the score try one there."""
+    def explored(self, theta: Array, statistics: Any, share: float, evenly: bool) -> Array:
+        """Raise the rare moves, so that about `share` of the paths that reach a band of the score try one there.
+
+        Unless `evenly`, only the highest bands' are raised, and in proportion. A climb must find the likeliest way
+        up, which a shortcut that was made common would hide.
+        """
         from scipy.sparse import csr_array
 
         if not self.counted:
@@ -130,7 +136,13 @@ class Local:
         firings = statistics @ csr_array((np.exp(theta), places), (statistics.shape[1], groups.max() + 1))
         expected, visitors = firings.sum(axis=0), np.bincount(firings.indices, minlength=firings.shape[1])
         wanted = share / min(kinds[-1].max() + 1, 8) * visitors
-        return np.minimum(theta + np.log(np.maximum(wanted / np.maximum(expected, 1e-300), 1))[groups], _LARGEST)
+        boosts = np.maximum(wanted / np.maximum(expected, 1e-300), 1)
+        if not evenly:
+            bands = np.zeros(len(boosts), np.intp)
+            bands[groups] = band
+            top = bands >= bands[visitors >= min(_FEWEST_VISITORS, visitors.max())].max()
+            boosts = np.where(top, np.minimum(boosts, boosts[top & (boosts > _RARE)].min(initial=np.inf)), 1)
+        return np.minimum(theta + np.log(boosts)[groups], _LARGEST)
 
 
 @attrs.frozen(eq=False, slots=False)

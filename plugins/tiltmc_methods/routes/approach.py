@@ -13,7 +13,7 @@ _LOOK = 1024
 _ELITE = 0.12
 _FEWEST_ABOVE = 4
 _MOST_LEVELS = 400
-_PATIENCE = 4
+_PATIENCE = 5
 _FIRST_ROUND, _LARGEST_ROUND = 2048, 16384
 _MOST_ROUNDS = 12
 _EXPLORING, _DEFENSIVE = 0.3, 0.02
@@ -93,8 +93,10 @@ class _Approach:
         oracle = Oracle(self.run, self.family, size, problem=problem)
         return oracle.draw(theta, max(min(size, oracle.evaluations_left // parts), 32))
 
-    def _explored(self, theta: Array, seen: Batch, share: float) -> Array:
-        return self.family.explored(theta, seen.statistics, share) if hasattr(self.family, "explored") else theta
+    def _explored(self, theta: Array, seen: Batch, share: float, evenly: bool = True) -> Array:
+        return (
+            self.family.explored(theta, seen.statistics, share, evenly) if hasattr(self.family, "explored") else theta
+        )
 
     def climb(self) -> Batch | None:
         """Return a batch of which enough pays, or the last one that paid at all."""
@@ -109,14 +111,13 @@ class _Approach:
                 if (stalled := stalled + 1) > _PATIENCE:
                     break
                 self.max_steps *= 4 if CUT_SHORT in look.notices else 1
-                self.theta = self._explored(self.theta, look, _EXPLORING)
+                self.theta = self._explored(self.theta, look, _EXPLORING, evenly=stalled > _PATIENCE // 2)
                 continue
             level, stalled = higher, 0
             reached = self._draw(self.theta, 2 * _LOOK, 12, level).paying()
             if len(reached) >= _FEWEST_ABOVE:
                 weights = tempered(reached.log_weights, len(reached) / 8)
                 self.theta = self.family.fit(self.theta, reached.statistics, weights, True)
-            self.theta = self._explored(self.theta, look, _EXPLORING / 3)
         return paid
 
     def _samples_needed(self, spread: float, value: float) -> float:
@@ -144,7 +145,10 @@ class _Approach:
                 weights = np.concatenate([part.worth * part.weights for part in rounds + late])
                 statistics = _stacked([part.statistics for part in rounds + late])
                 fitted = self.family.fit(self.theta, statistics, weights / weights.sum(), True)
-                self.theta, spread = self._explored(fitted, batch, _DEFENSIVE), len(batch) / latest.worth
+                self.theta, spread = (
+                    self._explored(fitted, batch, _DEFENSIVE if number else _EXPLORING),
+                    len(batch) / latest.worth,
+                )
                 best, idle = min(best, spread), 0 if spread < 0.85 * best else idle + 1
                 cut = CUT_SHORT in batch.notices and self.max_steps < 64 * _FIRST_MAX_STEPS
                 self.max_steps *= 4 if cut else 1

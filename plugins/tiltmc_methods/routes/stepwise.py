@@ -105,7 +105,7 @@ def tuned(run: Run) -> dict[str, Any]:
                 Plan(measure=dict(getattr(settings.start_from, "measure", ())), parameter=saved.theta, axes=None),
                 trial,
             )
-    for _ in range(_ATTEMPTS if known and not enough and not hasattr(model, "sample") else 0):
+    for _ in range(_ATTEMPTS if known and not enough else 0):
         name, measure = known[0]
         keys = measure().placed(run)
         family = measure(**keys).family(model)

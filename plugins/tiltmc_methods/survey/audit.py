@@ -33,7 +33,8 @@ def judged(estimate: Estimate, witnesses: Iterable[Mapping[str, Array]]) -> Esti
     for witness in witnesses:
         beyond = witness["log_terms"] > estimate.diagnostics["log_largest"] + UNSEEN
         masses, points = witness["log_masses"][beyond], witness["points"][beyond]
-        if len(np.unique(points.sum(axis=1))) >= _FEWEST_WITNESSES and log_sum(masses) > log_mass:
+        sure = len(np.unique(points.sum(axis=1))) >= _FEWEST_WITNESSES or np.isinf(witness["log_terms"][beyond]).any()
+        if sure and log_sum(masses) > log_mass:
             log_mass, point = log_sum(masses), points[masses.argmax()]
     errors = math.exp(min(log_mass - log_stderr(estimate), 700)) if len(point) else 0.0
     if errors <= 1:

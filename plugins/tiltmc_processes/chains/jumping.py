@@ -48,16 +48,23 @@ class AbstractChain(ABC):
     def _timed(self, watcher: Any) -> bool:
         return self.continuous and (self.layout.horizon is not None or getattr(watcher, "timed", True))
 
+    def _pauses(self, watcher: Any) -> bool:
+        """Whether a path may be looked at between jumps, which no condition on the time must notice."""
+        return self.continuous and bool(self.layout.horizon) and not (watcher and getattr(watcher, "timed", True))
+
     def advance(self, walk: Walk, noise: Moves) -> None:
         rates, moves = self.options(walk)
         horizon = np.inf if self.layout.horizon is None else self.layout.horizon
-        chosen, moving, held = noise.choose(walk, rates, moves, horizon - walk.t if self._timed(walk.watcher) else None)
+        # The rates may change at the edge of a bin of time, where the holding time then starts afresh.
+        edges = self._pauses(walk.watcher)
+        limit: Any = noise.tilt.cells.next_edge(walk.t, horizon) if noise.tilt and edges else horizon
+        chosen, moving, held = noise.choose(walk, rates, moves, limit - walk.t if self._timed(walk.watcher) else None)
         state = self.moved(walk, np.broadcast_to(moves, rates.shape)[chosen, np.arange(len(walk))], moving)
-        later = np.where(moving | np.isinf(horizon), walk.t + held, horizon) if self.continuous else walk.t + 1
+        later = np.where(moving | np.isinf(horizon), walk.t + held, limit) if self.continuous else walk.t + 1
         walk.move(state, later)
         if np.isinf(horizon) and isinstance(walk.watcher, Rule):
             walk.watcher.abandon(walk, ~moving)
-        walk.end(~moving | (later >= horizon))
+        walk.end(~moving if np.isinf(horizon) else later >= horizon)
 
     def shortcut(self, watcher: Any, noise: Moves) -> Paths | None:
         """Run the compiled loop, if there is one and it can. On any fault the walk runs instead, and names it."""
@@ -84,7 +91,9 @@ class AbstractChain(ABC):
             tilt=tilt,
             key=noise.key,
             horizon=np.inf if layout.horizon is None else layout.horizon,
-            clock=("drawn" if self._timed(rule) else "mean") if self.continuous else "steps",
+            clock=("paused" if self._pauses(watcher) else "drawn" if self._timed(rule) else "mean")
+            if self.continuous
+            else "steps",
             record=noise.ledger is not None,
             pause=keep_time,
         )

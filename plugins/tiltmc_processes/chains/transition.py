@@ -9,6 +9,8 @@ import numpy as np
 
 from tiltmc import Array, Layout, NumberOrVector, Points, RunError, Trait, Walk, component, key
 
+OWN_KERNEL = "a chain with its own transition sampler and density"
+
 Sample = Callable[[Array, np.random.Generator], Any]
 LogDensity = Callable[[Array, Array], Any]
 
@@ -47,7 +49,7 @@ class Transitions:
 class TransitionNoise:
     dim: ClassVar = 1
     width: ClassVar = 32
-    offers: ClassVar = (Trait.DISCRETE_CHAIN,)
+    offers: ClassVar = (OWN_KERNEL,)
 
     def draw(self, points: Points) -> Transitions:
         return Transitions(points)

@@ -45,19 +45,23 @@ class CompoundPoisson:
         return Layout((), start=np.zeros(()), horizon=self.horizon)
 
     def check(self, model: Any) -> Iterator[Notice]:
-        if not np.isfinite(self._law.frozen.var()):
+        with np.errstate(all="ignore"):
+            variance = self._law.frozen.var()
+        if not np.isfinite(variance):
             yield Notice(
                 "infinite-variance", "The jumps have no finite variance. Unless the payoff is bounded, nor has it."
             )
 
     def begin(self, noise: Arrivals) -> Array:
-        return np.zeros((1, len(noise)))
+        """The state holds `x`, and the mark of the jump that is about to happen."""
+        return np.zeros((2, len(noise)))
 
     def advance(self, walk: Walk, noise: Arrivals) -> None:
+        x, marks = walk.state
         if walk.step % 2:
-            walk.move(walk.state + self._law.from_normals(noise.marks(walk)), walk.t)
+            walk.move(np.stack([x + self._law.from_normals(marks), marks]), walk.t)
             return
         horizon = np.inf if self.horizon is None else self.horizon
-        waits = noise.waits(walk, left := horizon - walk.t)
-        walk.move(walk.state + self.drift * waits, np.where(waits == left, horizon, walk.t + waits))
+        waits, marks = noise.next(walk, left := horizon - walk.t)
+        walk.move(np.stack([x + self.drift * waits, marks]), np.where(waits == left, horizon, walk.t + waits))
         walk.end(waits == left)

@@ -148,21 +148,15 @@ class Arrivals:
     def __len__(self) -> int:
         return len(self.points)
 
-    def _add(self, walk: Walk, first: int, amounts: Array) -> None:
-        self.log_weights[walk.rows] += self.prices[first : first + len(amounts)] @ amounts
-        if self.points.pilot:
-            self.sums[first : first + len(amounts), walk.rows] += amounts
-
-    def waits(self, walk: Walk, most: Any) -> Array:
-        """Return the time to each path's next jump, or `most` if that is less."""
+    def next(self, walk: Walk, most: Any) -> tuple[Array, Array]:
+        """Return the time to each path's next jump, or `most` if that is less, and the jump's mark."""
         waits = np.minimum(self._generator.standard_exponential(len(walk)) / self.rate, most)
-        self._add(walk, 0, waits[None])
-        return waits
-
-    def marks(self, walk: Walk) -> Array:
-        marks = self.centre + self.spread * self._generator.standard_normal(len(walk))
-        self._add(walk, 1, np.stack([np.ones(len(walk)), marks, marks * marks]))
-        return marks
+        marks = (self.centre + self.spread * self._generator.standard_normal(len(walk))) * (waits < most)
+        amounts = np.stack([waits, waits < most, marks, marks * marks])
+        self.log_weights[walk.rows] += self.prices @ amounts
+        if self.points.pilot:
+            self.sums[:, walk.rows] += amounts
+        return waits, marks
 
 
 @attrs.frozen
