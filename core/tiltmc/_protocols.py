@@ -78,6 +78,8 @@ class Payoff(Protocol):
     - `constant(model)`: its value where that cannot depend on the path, or else None.
     - `watcher(model)`: a `Watcher`, if it depends on every step, or else None.
     - `reads_dates(layout)`: false if it never uses `Paths.observed`, which saves a stepwise model storing it.
+    - `integrated(model, line)`: a `Problem` with the same mean, in which the normals are integrated out along
+      that line, or along one of its own choice if None; or None if it cannot do that.
     - `estimator`: the name of the one that `auto` should hand over to.
     - `branches(model)`: payoffs that sum to it, each with one way of paying, which are tuned apart.
     """

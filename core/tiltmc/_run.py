@@ -185,12 +185,12 @@ class Run:
         if self.journal and not self._stage and samples and (read or self.journal.due):
             self.journal.mark(name, as_stored(state()) | {"samples": samples, "read": read})
 
-    def read(self, tally: Tally | None, *, jumps: bool = False) -> Estimate:
+    def read(self, tally: Tally | None, *, problem: Problem | None = None, jumps: bool = False) -> Estimate:
         """Return what a tally shows: the value, its interval, and any reason to doubt it.
 
-        With `jumps`, the terms are not those of the payoff, and may jump where it does not.
+        Its terms are those of `problem`, or of the run's own. With `jumps`, they may jump where the payoff does not.
         """
-        return read(tally, self.settings, () if jumps else self.problem.traits)
+        return read(tally, self.settings, () if jumps else (problem or self.problem).traits)
 
     def student(self, freedom: float) -> float:
         """Return the half-width of the job's interval, in standard errors with so many degrees of freedom."""

@@ -122,5 +122,7 @@ class Series(AbstractSeries):
 
     def read(self, row: int = 0) -> Estimate:
         return attrs.evolve(
-            self.run.read(self.tally(row)).noting(*self.notices), law=self.integrand, stream=self.stream
+            self.run.read(self.tally(row), problem=getattr(self.integrand, "problem", None)).noting(*self.notices),
+            law=self.integrand,
+            stream=self.stream,
         )

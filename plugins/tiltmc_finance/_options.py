@@ -1,6 +1,5 @@
 """Options on one underlying figure, made from the assets and the dates."""
 
-from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -21,6 +20,8 @@ from tiltmc import (
     key,
 )
 from tiltmc_finance._barrier import Barrier
+from tiltmc_finance._black_scholes import BlackScholes
+from tiltmc_finance._integrated import integrated
 from tiltmc_finance._market import per_asset
 from tiltmc_finance.exercise.contract import Contract, Exercise
 
@@ -28,7 +29,7 @@ _MOST_RANKS = 4
 
 
 @component
-class AbstractOption(ABC):
+class AbstractOption:
     """Pays at the maturity, and is discounted to today."""
 
     strike: float = key("The strike.", kw_only=False)
@@ -47,6 +48,7 @@ class AbstractOption(ABC):
     )
 
     digital: ClassVar = False
+    side: ClassVar = 0
 
     def __attrs_post_init__(self) -> None:
         if self.weights is not None and self.on in ("max", "min"):
@@ -62,9 +64,9 @@ class AbstractOption(ABC):
         ):
             raise JobError("a basket with negative weights has no geometric average", "average")
 
-    @abstractmethod
     def moneyness(self, underlying: Array) -> Array:
-        """Return how far in the money the option is."""
+        """Return how far in the money the option is. It pays above the strike, below it, or on either `side`."""
+        return self.side * (underlying - self.strike) if self.side else np.abs(underlying - self.strike)
 
     @property
     def estimator(self) -> str | None:
@@ -111,6 +113,12 @@ class AbstractOption(ABC):
             return values * (1 - survival), np.minimum(scores, -margin)
         # A path that survives owes nothing to its distance from the barrier, and its gradient should say so.
         return values * survival, np.where(margin > 0, scores, np.minimum(scores, margin))
+
+    def integrated(self, model: Any, line: Array | None) -> Problem | None:
+        plain = not self.barrier or (self.barrier.knock, self.barrier.monitoring) == ("out", "discrete")
+        if not (plain and self.side and self.on in ("basket", "geometric") and type(model) is BlackScholes):
+            return None
+        return integrated(self, model, self._weights(model.layout), line)
 
     def on_date(self, date: int, prices: Array, memory: Array | None, layout: Layout) -> Exercise:
         """The memory is the sum that an average has so far, and whether the barrier was touched."""
@@ -173,41 +181,32 @@ class AbstractOption(ABC):
 class Call(AbstractOption):
     """Pays max(underlying - strike, 0)."""
 
-    def moneyness(self, underlying: Array) -> Array:
-        return underlying - self.strike
+    side: ClassVar = 1
 
 
 @component
 class Put(AbstractOption):
     """Pays max(strike - underlying, 0)."""
 
-    def moneyness(self, underlying: Array) -> Array:
-        return self.strike - underlying
+    side: ClassVar = -1
 
 
 @component
 class DigitalCall(AbstractOption):
     """Pays 1 if the underlying ends above the strike."""
 
+    side: ClassVar = 1
     digital: ClassVar = True
-
-    def moneyness(self, underlying: Array) -> Array:
-        return underlying - self.strike
 
 
 @component
 class DigitalPut(AbstractOption):
     """Pays 1 if the underlying ends below the strike."""
 
+    side: ClassVar = -1
     digital: ClassVar = True
-
-    def moneyness(self, underlying: Array) -> Array:
-        return self.strike - underlying
 
 
 @component
 class Straddle(AbstractOption):
     """Pays |underlying - strike|."""
-
-    def moneyness(self, underlying: Array) -> Array:
-        return np.abs(underlying - self.strike)

@@ -1,4 +1,4 @@
-"""Time tiltmc beside its peers, on one thread. Prints the tables of docs/benchmarks.md."""
+"""Time tiltmc beside its peers, on one thread unless a table says otherwise. Prints the tables of docs/benchmarks.md."""
 
 import argparse
 import importlib
@@ -7,7 +7,7 @@ import sys
 import warnings
 from pathlib import Path
 
-PARTS = ("pricing", "reliability", "overheads")
+PARTS = ("pricing", "stages", "reliability", "paths", "levels", "bermudan", "workers", "overheads")
 
 
 def main():

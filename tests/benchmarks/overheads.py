@@ -1,36 +1,90 @@
-"""What tuning adds to the cost of a sample, and the memory that runs take."""
+"""What tuning, sensitivities, starting up and reading files cost, each beside its yardstick."""
 
-import multiprocessing
-import resource
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from functools import partial
+from pathlib import Path
 
-from timing import heading, ours, row, timed
+import numpy as np
+from timing import ONE_THREAD, clocked, figure, heading, peak, row
 
+import tiltmc
 from problems import PROBLEMS, linear
-from support import BASKET, BASKET_PRICES, CALL, event, gaussian
+from support import BASKET, CALL, MARKET, event, gaussian
+from tiltmc._files.data import read_array
 
-STRIKE_55 = CALL | {"strike": 55}
+STRIKES = range(51, 71)
 PEAKS = {
-    "basket, 1 million samples": (BASKET, STRIKE_55, {"samples": 2**20}),
-    "basket, 10 million samples": (BASKET, STRIKE_55, {"samples": 10 * 2**20}),
-    "plane, 1,000 inputs": (*linear(1000)[1:3], {}),
-    "credit, 200 obligors": (*PROBLEMS["credit"][1:3], {}),
-    "credit, 1,000 obligors": (gaussian(1001), event("sum(0.5*x[0] + sqrt(0.75)*x[1:] > 2.3) > 400"), {}),
+    "plane, 1,000 inputs": linear(1000)[1:3],
+    "credit, 200 obligors": PROBLEMS["credit"][1:3],
+    "credit, 1,000 obligors": (gaussian(1001), event("sum(0.5*x[0] + sqrt(0.75)*x[1:] > 2.3) > 400")),
 }
 
 
-def _peak(name):
-    model, payoff, settings = PEAKS[name]
-    ours(model, payoff, **settings)(1)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+def _job(model=BASKET, kind="call", strike=55, **settings):
+    return {
+        "model": model,
+        "payoff": CALL | {"type": kind, "strike": strike},
+        "seed": 1,
+        "executor": ONE_THREAD,
+        **settings,
+    }
+
+
+def _run(**keys):
+    return partial(tiltmc.run, _job(**keys))
+
+
+def _python(*words):
+    return partial(subprocess.run, [sys.executable, *words], check=True, stdout=subprocess.DEVNULL)
+
+
+def _greeks(**keys):
+    return _run(samples=2**18, sensitivities=["model.spot", "model.vol"], **keys), _run(samples=2**18, **keys)
+
+
+def _reading(size):
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(path := Path(folder) / "matrix.csv", np.random.default_rng(1).random((size, size)), "%.6f", ",")
+        seconds = clocked(partial(read_array, path, (2,)), 1)
+        tracemalloc.start()
+        read_array(path, (2,))
+        megabytes = tracemalloc.get_traced_memory()[1] / 2**20
+        tracemalloc.stop()
+    return seconds, megabytes
 
 
 def main():
-    heading("job", "peak MB, in a fresh process")
-    for name in PEAKS:
-        with multiprocessing.get_context("forkserver").Pool(1) as pool:
-            row(name, f"{pool.apply(_peak, (name,)):.0f}")
-    crude, online = (
-        timed(ours(BASKET, STRIKE_55, estimator=name, samples=100_000), BASKET_PRICES[55]).seconds
-        for name in ("crude", "online")
-    )
-    print(f"\nOn the basket, 100,000 samples of `online` take {online / crude:.2f} times as long as those of `crude`.")
+    small = Path(__file__).parents[2] / "docs/examples/digital.toml"
+    pairs = {
+        "`online`, over `crude`, on the basket": [
+            _run(estimator=name, samples=100_000) for name in ("online", "crude")
+        ],
+        "a sweep of 20 strikes, over 20 runs": (
+            partial(tiltmc.sweep, _job(rel_tol=1e-3), {"payoff.strike": STRIKES}),
+            lambda: [_run(strike=strike, rel_tol=1e-3)() for strike in STRIKES],
+        ),
+        "delta and vega with the basket's price, over the price": _greeks(),
+        "the same for a call": _greeks(model=MARKET, strike=100),
+        "the same for a digital": _greeks(model=MARKET, strike=100, kind="digital-call"),
+        "`tiltmc --help`, over importing NumPy and typer": (
+            _python("-m", "tiltmc", "--help"),
+            _python("-c", "import numpy, typer"),
+        ),
+        "a small job's command, over importing `scipy.stats`": (
+            _python("-m", "tiltmc", "run", small),
+            _python("-c", "import scipy.stats"),
+        ),
+    }
+    heading("what", "seconds", "yardstick", "ratio")
+    for name, works in pairs.items():
+        own, other = map(clocked, works)
+        row(name, figure(own), figure(other), figure(own / other))
+    heading("matrix from CSV", "seconds", "peak MB allocated")
+    for size in (316, 1000):
+        row(f"{size:,} by {size:,}", *map(figure, _reading(size)))
+    heading("job", "peak MB")
+    for name, (model, payoff) in PEAKS.items():
+        row(name, f"{peak({'model': model, 'payoff': payoff})[1]:.0f}")

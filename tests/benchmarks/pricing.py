@@ -1,4 +1,4 @@
-"""Time to a tolerance, tuning included, beside plain NumPy and an expert's SciPy script."""
+"""Time to a tolerance, tuning included, beside an expert's SciPy script, NumPy, QMCPy and QuantLib. In seconds."""
 
 import time
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special, stats
-from timing import figure, heading, ours, row, timed
+from timing import apart, figure, heading, ours, peak, row, timed
 
 import tiltmc
 from support import BASKET, BASKET_PRICES, CALL, MARKET
@@ -106,9 +106,83 @@ def plain_seconds(case):
     return each * variance * (1.96 / (case.rel_tol * case.value)) ** 2
 
 
+def _qmcpy(name, rel_tol):
+    """QMCPy's replicated Sobol points on the principal components. It has no tilt to tune."""
+    import qmcpy
+
+    case, times = CASES[name], []
+    for seed in range(2):
+        start, points = time.perf_counter(), qmcpy.DigitalNetB2(len(case.mean), replications=SCRAMBLES, seed=seed)
+        law = qmcpy.Gaussian(points, case.mean, case.covariance, decomp_type="PCA")
+        integrand = qmcpy.CustomFun(law, lambda x: case.pays(np.exp(x.reshape(-1, x.shape[-1]))).reshape(x.shape[:-1]))
+        value = float(
+            qmcpy.CubQMCRepStudentT(integrand, abs_tol=0, rel_tol=rel_tol, alpha=0.05, n_limit=2**21).integrate()[0]
+        )
+        times.append(time.perf_counter() - start)
+    return figure(times[-1]) if abs(value - case.value) <= 2.5 * rel_tol * case.value else f"wrong: {value:.3g}"
+
+
+def _quantlib(case, rel_tol, samples=2**15):
+    """Project QuantLib's time from a short run. Its engines give an error only on pseudo-random points."""
+    import QuantLib as ql
+
+    model, payoff = case.model, ql.PlainVanillaPayoff(ql.Option.Call, case.payoff["strike"])
+    ql.Settings.instance().evaluationDate = today = ql.Date(1, 1, 2026)
+    days, exercise = ql.Actual364(), ql.EuropeanExercise(today + 364 * model["maturity"])
+    process = ql.BlackScholesProcess(
+        ql.QuoteHandle(ql.SimpleQuote(model["spot"])),
+        ql.YieldTermStructureHandle(ql.FlatForward(today, 0.05, days)),
+        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.2, days)),
+    )
+    keys = {"requiredSamples": samples, "seed": 1, "antitheticVariate": True}
+    if "assets" in model:
+        option = ql.BasketOption(ql.AverageBasketPayoff(payoff, 40), exercise)
+        assets = ql.StochasticProcessArray([process] * 40, (case.covariance / 0.04).tolist())
+        option.setPricingEngine(ql.MCEuropeanBasketEngine(assets, "pr", timeSteps=1, **keys))
+    elif "average" in case.payoff:
+        option = ql.DiscreteAveragingAsianOption(
+            ql.Average.Arithmetic, [today + 7 * k for k in range(1, 53)], payoff, exercise
+        )
+        option.setPricingEngine(ql.MCDiscreteArithmeticAPEngine(process, "pr", controlVariate=True, **keys))
+    else:
+        option = ql.BarrierOption(ql.Barrier.DownOut, 80, 0, payoff, exercise)
+        option.setPricingEngine(ql.MCBarrierEngine(process, "pr", timeSteps=24, isBiased=True, **keys))
+    start = time.perf_counter()
+    value, error = option.NPV(), option.errorEstimate()
+    if abs(value - case.value) > 5 * error or error > case.value / 3:
+        return f"too few hits: {value:.2g}"
+    return figure((time.perf_counter() - start) * (1.96 * error / (rel_tol * case.value)) ** 2)
+
+
+def _beside_the_script(case, rel_tol):
+    own = timed(ours(case.model, case.payoff, rel_tol=rel_tol), case.value).seconds
+    peer = timed(partial(script, case._replace(rel_tol=rel_tol)), case.value, seeds=3).seconds
+    return own, peer, peer / own
+
+
 def main():
-    heading("case", "`rel_tol`", "tiltmc, s", "script, s", "script / tiltmc", "NumPy (projected) / tiltmc")
+    heading(
+        "case",
+        "`rel_tol`",
+        "tiltmc",
+        "script",
+        "script / tiltmc",
+        "NumPy, projected",
+        "tiltmc, 2 threads",
+        "tiltmc, cold",
+    )
+    ratios = []
     for name, case in CASES.items():
-        own = timed(ours(case.model, case.payoff, rel_tol=case.rel_tol), case.value).seconds
-        peer = timed(partial(script, case), case.value).seconds
-        row(name, f"{case.rel_tol:.0e}", *map(figure, (own, peer, peer / own, plain_seconds(case) / own)))
+        own, peer, ratio = _beside_the_script(case, case.rel_tol)
+        two = timed(
+            ours(case.model, case.payoff, rel_tol=case.rel_tol, executor={"type": "threads", "workers": 2}), case.value
+        )
+        cold = peak({"model": case.model, "payoff": case.payoff, "rel_tol": case.rel_tol})[0]
+        row(name, f"{case.rel_tol:.0e}", *map(figure, (own, peer, ratio, plain_seconds(case), two.seconds, cold)))
+        ratios.append(ratio)
+    print(f"\nThe geometric mean of the ratios is {figure(stats.gmean(ratios))}.")
+    heading("case", "`rel_tol`", "tiltmc", "script", "script / tiltmc", "QMCPy", "QuantLib, projected")
+    for name, case in CASES.items():
+        loose = 30 * case.rel_tol
+        times = map(figure, _beside_the_script(case, loose))
+        row(name, f"{loose:.0e}", *times, apart(_qmcpy, name, loose, seconds=30) or "over 15", _quantlib(case, loose))

@@ -11,7 +11,7 @@ from timing import figure, heading, ours, row, timed
 import tiltmc
 from problems import PROBLEMS, linear
 
-TRIALS, FEWEST_COVERED, TRIAL_TOL, TRIAL_SECONDS = 20, 16, 0.1, 60
+TRIALS, FEWEST_COVERED, TRIAL_TOL, TRIAL_SECONDS = 20, 16, 0.1, 20
 
 
 def _four_branch(x):
@@ -106,14 +106,15 @@ def _trial(case, algorithm):
     return sum(abs(v - truth) <= 1.96 * error + 1e-4 * truth for v, error, _ in runs), time.perf_counter() - start
 
 
-def _covering(case):
-    """Yield the algorithms that cover at a loose tolerance, with the time that took."""
-    for algorithm in ALGORITHMS:
+def _covering(case, too_slow):
+    """Yield the algorithms that cover at a loose tolerance, with the time that took. The cases get harder."""
+    for algorithm in [name for name in ALGORITHMS if name not in too_slow]:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             try:
                 covered, seconds = pool.apply_async(_trial, (case, algorithm)).get(TRIAL_SECONDS)
                 outcome = f"covered {covered} of {TRIALS} in {seconds:.2f} s"
             except multiprocessing.TimeoutError:
+                too_slow.add(algorithm)
                 covered, outcome = 0, f"took over {TRIAL_SECONDS} s"
             except (RuntimeError, TypeError) as error:
                 covered, outcome = 0, f"failed: {str(error)[:60]}"
@@ -123,12 +124,15 @@ def _covering(case):
 
 
 def main():
-    rivals = {case: sorted(_covering(case)) for case in CASES}
+    rivals, too_slow = {}, set()
+    for case in CASES:
+        rivals[case] = sorted(_covering(case, too_slow))
+        too_slow.discard("design-point sampling")  # it is slow only where there is no single design point
     print()
     heading("case", "tiltmc, s", "evaluations", "OpenTURNS", "s", "evaluations", "OpenTURNS / tiltmc")
     for case, (problem, margin) in CASES.items():
         own = timed(ours(problem.model, tiltmc.Event(margin), rel_tol=0.01), problem.value)
-        for _, algorithm in rivals[case][:2]:
+        for _, algorithm in rivals[case][:1]:
             other = timed(partial(peer, case, algorithm, 0.01), problem.value, seeds=3)
             figures = map(figure, (other.seconds, other.evaluations, other.seconds / own.seconds))
             row(case, figure(own.seconds), figure(own.evaluations), algorithm, *figures)

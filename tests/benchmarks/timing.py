@@ -1,7 +1,11 @@
 """What the benchmarks share."""
 
+import multiprocessing
+import re
 import statistics
 import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import NamedTuple
 
 import tiltmc
@@ -31,7 +35,7 @@ def timed(run, truth, seeds=5):
 
 def ours(model, payoff, **settings):
     def run(seed):
-        result = tiltmc.estimate(model, payoff, seed=seed, executor=ONE_THREAD, **settings)
+        result = tiltmc.estimate(model, payoff, seed=seed, **{"executor": ONE_THREAD, **settings})
         if not result.reliable or result.status == "budget":
             raise SystemExit(f"tiltmc fell short: {result.warnings}")
         return result.value, result.stderr, result.evaluations
@@ -39,11 +43,44 @@ def ours(model, payoff, **settings):
     return run
 
 
+def clocked(work, repeats=3):
+    """Return the least time of some calls, after one to warm up."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times[1:])
+
+
+def apart(function, *arguments, seconds=None):
+    """Call a function in a fresh process. Return None if it takes too long."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(function, arguments).get(seconds)
+        except multiprocessing.TimeoutError:
+            return None
+
+
+def _measured(job):
+    result = tiltmc.run({"seed": 1, "executor": ONE_THREAD, **job})
+    if not result.reliable:
+        raise RuntimeError(f"tiltmc fell short: {result.warnings}")
+    return result.seconds, int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def peak(job):
+    """Return a job's seconds and its peak megabytes, in a fresh process. It needs Linux."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, job).result()
+
+
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 def heading(*cells):
+    print()
     row(*cells)
     print("|---" * len(cells) + "|")
 

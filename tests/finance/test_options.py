@@ -15,8 +15,10 @@ from support import (
     black_call,
     codes,
     expression,
+    points,
     solve,
 )
+from tiltmc._job import make_component
 
 DISCOUNT = math.exp(-0.05)
 PUT_PRICE = CALL_PRICE - 100 + 100 * DISCOUNT
@@ -144,3 +146,50 @@ def test_percent_is_suspected(market):
 def test_bad_contracts_are_refused(payoff, market, message):
     with pytest.raises(tiltmc.JobError, match=message):
         price(payoff, **market)
+
+
+@pytest.mark.parametrize("kind", ["call", "put", "digital-call", "digital-put"])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"weights": [0.2, 0, 0.9], "average": "arithmetic", "include_spot": True},
+        {"on": "geometric", "average": "geometric", "include_spot": True},
+        {"on": "geometric", "barrier": {"lower": [70, 0, 60], "upper": 170}},
+        {"average": "arithmetic", "barrier": {"upper": 150}},
+    ],
+    ids=str,
+)
+def test_integrating_along_a_line_is_a_quadrature_of_the_payoff(kind, keys):
+    dates = np.linspace(0.05, 0.8, 12)
+    model = make_component(
+        "model", MARKET | {"spot": [100, 90, 110], "vol": [0.1, 0.3, 0.5], "correlation": 0.4, "dates": dates}
+    )
+    option = make_component("payoff", {"type": kind, "strike": 102, **keys})
+    noise, smooth = points(5, model.noise.dim).normals(), option.integrated(model, None)
+    line, along = smooth.model.line, np.linspace(-8, 8, 16_001)
+    for point, value in zip(noise, smooth.evaluate(noise)[0], strict=True):
+        values = option.values(model.paths(point + np.outer(along - point @ line, line)))
+        assert value == pytest.approx(
+            np.trapezoid(values * norm.pdf(along), along),
+            abs=5e-4 * values.max() if "digital" in kind or "barrier" in keys else 1e-5,
+        )
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"weights": [1, -1]},
+        {"on": "max"},
+        {"average": "geometric"},
+        {"on": "geometric", "average": "arithmetic"},
+        {"barrier": {"lower": 80, "knock": "in"}},
+    ],
+)
+def test_what_has_no_closed_form_is_not_integrated(keys):
+    assert (
+        make_component("payoff", CALL | keys).integrated(
+            make_component("model", MARKET | {"assets": 2, "dates": 2}), None
+        )
+        is None
+    )

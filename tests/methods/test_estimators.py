@@ -26,7 +26,7 @@ def test_each_combination_matches_or_is_refused_before_sampling(estimator, measu
         job["estimator"] = {"type": "quantile", "level": 0.99}
     if allowed and estimator == "quantile":
         assert_matches(
-            solve(gaussian(2), lambda x: -margin(x), samples=8192, **job), -2 + 2**0.5 * stats.norm.isf(0.01), 0.03
+            solve(gaussian(2), lambda x: -margin(x), samples=2**15, **job), -2 + 2**0.5 * stats.norm.isf(0.01), 0.03
         )
     elif allowed:
         assert_matches(solve(gaussian(2), tiltmc.Event(margin), samples=8192, **job), stats.norm.sf(2**0.5), 0.06)

@@ -42,7 +42,9 @@ def _delimiter(text: str, vector: bool) -> str:
         if any(delimiter in line.strip() or line.endswith(delimiter) for line in data):
             return delimiter
     numeric = [line for line in lines if not re.search(r"[^\W\d_eE]", line)]
-    commas = len(numeric) > 1 and all(re.fullmatch(r"[+-]?\d+( \d{3})*(,\d+([eE][+-]?\d+)?)?\s*%?", line) for line in numeric)
+    commas = len(numeric) > 1 and all(
+        re.fullmatch(r"[+-]?\d+( \d{3})*(,\d+([eE][+-]?\d+)?)?\s*%?", line) for line in numeric
+    )
     # That is one column with decimal commas, unless a heading or a count shows that there are two.
     headed = any("," in line for line in lines if line not in numeric)
     if vector and commas and not headed and not _is_count([line.partition(",")[0] for line in numeric]):

@@ -153,7 +153,8 @@ class Scaled:
     table: Array
 
     dim = 1
-    bounds = (0.0, 2.0)
+    # A pilot cannot show the harm of a tilt far from the one it was drawn under.
+    bounds = (0.7, 1.15)
     statistics_size = 1024
 
     @cached_property

@@ -18,6 +18,10 @@ _FIRST_ROUND, _LARGEST_ROUND = 2048, 16384
 _MOST_ROUNDS = 12
 _EXPLORING, _DEFENSIVE = 0.3, 0.02
 _SETTLED = 100
+_WEAKER = (0.55, 0.8)
+_MOST_MILDER = 15
+_STRESSED, _STRESSED_FITS = 2.0, 3
+_SURPRISE = 2.0
 
 
 @attrs.frozen(eq=False)
@@ -64,21 +68,33 @@ def _stacked(parts: list[Any]) -> Any:
 
 
 @attrs.frozen(eq=False)
-class _Round:
-    """A batch's paying paths, with weights flat enough to fit on, and their effective number."""
+class _Pool:
+    """The paying paths of several batches, weighted as if drawn from the mixture of their laws (Owen and Zhou 2000)."""
 
+    family: Any
     statistics: Any
-    weights: Array
-    worth: float
-    log_value: float
+    log_values: Array
+    log_masses: Array
 
     @classmethod
-    def of(cls, batch: Batch) -> "_Round | None":
-        if not batch.hits:
-            return None
-        terms = log_terms(paying := batch.paying())
-        weights, worth = tempered(terms, min(len(terms) / 8, 25)), effective_size(normalised(terms))
-        return cls(paying.statistics, weights, worth, log_sum(terms) - np.log(len(batch)))
+    def of(cls, family: Any, batches: list[tuple[int, Batch]]) -> "_Pool":
+        """Each batch comes with its size before the paths that do not pay were dropped."""
+        statistics = _stacked([batch.statistics for _, batch in batches])
+        log_values = np.log(np.abs(np.concatenate([batch.values for _, batch in batches])))
+        densities = [np.log(size) - family.log_ratio(batch.theta, statistics) for size, batch in batches]
+        return cls(family, statistics, log_values, log_values - np.logaddexp.reduce(densities))
+
+    def log_terms(self, theta: Array) -> Array:
+        return self.log_values + self.family.log_ratio(theta, self.statistics)
+
+    def spread(self, theta: Array) -> float:
+        """Estimate the second moment under theta, over the squared value."""
+        return float(np.exp(min(log_sum(self.log_masses + self.log_terms(theta)) - 2 * log_sum(self.log_masses), 700)))
+
+    def fitted(self, theta: Array, stress: float = 0.0) -> Array:
+        """Fit by cross-entropy. With `stress`, the paths that theta draws too seldom count for more."""
+        logs = self.log_masses + stress * self.log_terms(theta)
+        return self.family.fit(theta, self.statistics, tempered(logs, min(len(logs) / 8, 25 + 400 * stress)), True)
 
 
 @attrs.define(eq=False)
@@ -124,36 +140,42 @@ class _Approach:
         settings = self.run.settings
         return settings.samples or spread * (2 * value / max(settings.tolerance(value), 1e-300)) ** 2
 
-    def _late(self, main: _Round) -> list[_Round]:
-        """A tilt that is too strong ends its paths early, and its own samples never show that."""
-        if not hasattr(self.family, "delayed") or Trait.ENDING not in self.run.problem.traits:
-            return []
-        rounds = [_Round.of(self._draw(theta, _LOOK // 2, 16)) for theta in self.family.delayed(self.theta)]
-        return [
-            attrs.evolve(late, worth=min(late.worth, main.worth * np.exp(min(late.log_value - main.log_value, 0))))
-            for late in rounds
-            if late
-        ]
+    def _milder(self) -> list[tuple[int, Batch]]:
+        """A tilt that is too strong never draws the paths that would show it. Weaker and later ones do."""
+        thetas = [share * self.theta + (1 - share) * self.family.natural for share in _WEAKER]
+        thetas += self.family.delayed(self.theta) if hasattr(self.family, "delayed") else []
+        return [(len(batch), batch.paying()) for batch in (self._draw(theta, _LOOK // 2, 16) for theta in thetas)]
+
+    def _improve(self, pool: _Pool, seen: Batch, share: float) -> float:
+        """Move to the best fit of the pool, and return its spread."""
+        best = self._explored(pool.fitted(self.theta), seen, share)
+        for _ in range(_STRESSED_FITS if pool.spread(best) > _STRESSED else 0):
+            stressed = self._explored((best + pool.fitted(best, 0.5)) / 2, seen, share)
+            if not pool.spread(stressed) < pool.spread(best):
+                break
+            best = stressed
+        self.theta = best
+        return pool.spread(best)
 
     def refine(self, batch: Batch) -> None:
-        """Fit on the latest rounds, each weighted by its worth, while more rounds would pay for themselves."""
-        rounds, late, size, best, idle = list[_Round](), list[_Round](), _FIRST_ROUND, np.inf, 0
+        """Fit on the latest rounds together, while more rounds would pay for themselves."""
+        rounds, milder = list[tuple[int, Batch]](), list[tuple[int, Batch]]()
+        size, best, expected, idle = _FIRST_ROUND, np.inf, np.inf, 0
         for number in range(_MOST_ROUNDS):
-            if latest := _Round.of(batch):
-                rounds = [*rounds[-2:], latest]
-                late = self._late(latest) if number in (1, 2) else late
-                weights = np.concatenate([part.worth * part.weights for part in rounds + late])
-                statistics = _stacked([part.statistics for part in rounds + late])
-                fitted = self.family.fit(self.theta, statistics, weights / weights.sum(), True)
-                self.theta, spread = (
-                    self._explored(fitted, batch, _DEFENSIVE if number else _EXPLORING),
-                    len(batch) / latest.worth,
-                )
+            if batch.hits:
+                rounds = [*rounds[-2:], (len(batch), batch.paying())]
+                milder += self._milder() if number in (1, 2) or (number and expected > _SURPRISE * best) else []
+                pool = _Pool.of(self.family, rounds + (milder := milder[-_MOST_MILDER:]))
+                terms = log_terms(rounds[-1][1])
+                worth = effective_size(normalised(terms))
+                expected = self._improve(pool, batch, _DEFENSIVE if number else _EXPLORING)
+                spread = len(batch) / worth
                 best, idle = min(best, spread), 0 if spread < 0.85 * best else idle + 1
                 cut = CUT_SHORT in batch.notices and self.max_steps < 64 * _FIRST_MAX_STEPS
                 self.max_steps *= 4 if cut else 1
-                needed = self._samples_needed(spread - 1, float(np.exp(latest.log_value)))
-                if latest.worth >= _SETTLED and number >= 3 and (idle >= 2 or needed < 4 * size) and not cut:
+                needed = self._samples_needed(spread - 1, float(np.exp(log_sum(pool.log_masses))))
+                steady = worth >= _SETTLED and expected < _SURPRISE * spread and not cut
+                if steady and number >= 3 and (idle >= 2 or needed < 4 * size):
                     return
             batch = self._draw(self.theta, size, 4)
             size = min(size * (3 if number else 2) // 2, _LARGEST_ROUND)

@@ -8,7 +8,16 @@ import numpy as np
 from tiltmc import Estimate, Notice, Run, Series, Trait, sample_until_done
 from tiltmc_methods.estimators.splitting import Splitting, not_reached, unreached
 from tiltmc_methods.plans import law_of, method_of, saved_law
-from tiltmc_methods.routes.trials import Candidate, Trial, candidates, contest, plan_of
+from tiltmc_methods.routes.trials import (
+    Candidate,
+    Trial,
+    across,
+    candidates,
+    contest,
+    integrable,
+    plan_of,
+    witnesses_of,
+)
 from tiltmc_methods.survey.audit import judged
 from tiltmc_methods.survey.survey import Survey, means_of
 
@@ -23,7 +32,7 @@ _NO_SCORE = (
 )
 _ROTATIONS = {
     "none": "",
-    "shift": ", with the sampler's first axis along it",
+    "shift": ", with the sampler's first axis along the shift",
     "gradients": ", with the sampler's axes along the score's gradients",
     "path": ", with the sampler's axes along the path's slow modes",
 }
@@ -42,6 +51,7 @@ def _in_words(candidate: Candidate, trials: list[Trial]) -> str:
         why = "no trial passed its checks, and this came closest"
     else:
         why = f"the least error of {len(trials)} trials" if len(trials) > 1 else "its trial passed the checks"
+    law = law if candidate.line is None else "the main direction integrated out in closed form"
     return f"{law}{_ROTATIONS[candidate.rotation]}: {why}"
 
 
@@ -52,7 +62,11 @@ def _warm(run: Run) -> dict[str, Any] | None:
     if not (survey := Survey.near(run, law.family, law.theta)):
         return None
     axes = getattr(run.settings.start_from, "axes", None)
-    candidate = Candidate(survey.laws[0], axes if axes is not None and len(axes) == survey.dim else None)
+    candidate = Candidate(
+        survey.laws[0],
+        axes if axes is not None and len(axes) == survey.dim else None,
+        line=integrable(survey, survey.laws[0]),
+    )
     trials = contest(survey, [candidate], 0)
     run.diagnostics["choice"] = "the measure of `start_from`, adjusted: its trial passed the checks"
     return _outcome(survey, candidate, True) if trials and trials[0].passed else None
@@ -63,8 +77,21 @@ def _outcome(survey: Survey, chosen: Candidate, passed: bool) -> dict[str, Any]:
         survey.run.diagnostics["axes"] = chosen.axes[:, : max(_MOST_SAVED // survey.dim, 1)]
     if survey.history and chosen.law.theta.shape == (survey.dim,) and chosen.law.theta.any():
         survey.run.diagnostics["tuning"] = survey.history
-    witnesses = [witness.under(chosen.law) for witness in survey.witnesses]
-    return {"plan": plan_of(chosen), "passed": passed, "rare": survey.levels > 0, "witnesses": witnesses}
+    witnesses, cloud = witnesses_of(survey, chosen), survey.cloud
+    # The integrated payoff has a variance of its own, so that of plain sampling comes from the survey.
+    crude = (
+        float(np.exp(2 * cloud.log_mass) * max(cloud.second_moment(survey.untilted) - 1, 0))
+        if chosen.line is not None
+        else None
+    )
+    return {
+        "plan": plan_of(chosen),
+        "passed": passed,
+        "rare": survey.levels > 0,
+        "witnesses": witnesses,
+        "line": chosen.line,
+        "crude": crude,
+    }
 
 
 def choose(run: Run) -> dict[str, Any] | None:
@@ -81,7 +108,7 @@ def choose(run: Run) -> dict[str, Any] | None:
     entrants = candidates(survey)
     # Splitting's work for each effective sample grows as the square of its levels.
     trials = contest(survey, entrants, min(_LONGEST_TRIAL, 4096 * (1 + survey.levels)))
-    chosen = trials[0].candidate if trials else entrants[0]
+    chosen = trials[0].candidate if trials else next(one for one in entrants if one.line is None)
     run.diagnostics["choice"] = _in_words(chosen, trials)
     run.diagnostics["trials"] = [
         {"measure": plan_of(trial.candidate)["measure"]["type"], "rotation": trial.candidate.rotation}
@@ -118,8 +145,10 @@ def estimate(run: Run) -> Estimate:
     if choice["rare"] and not choice["passed"] and _may_split(run):
         return _split(run, "no fitted law passed its check on fresh samples")
     law = law_of(run, choice["plan"])
+    sampled = law if choice["line"] is None else across(law, choice["line"])
     run.diagnostics["method"] = method_of(run, measure=choice["plan"]["measure"]["type"])
-    found = judged(sample_until_done(run, Series(run, law, run.pipeline.sampler)), choice["witnesses"])
+    found = judged(sample_until_done(run, Series(run, sampled, run.pipeline.sampler)), choice["witnesses"])
+    found = attrs.evolve(found, law=law, variance_crude=choice["crude"] or found.variance_crude)
     doubts = found.doubts & _CALLS_FOR_SPLITTING
     if doubts and choice["rare"] and found.status in ("converged", "completed") and _may_split(run):
         return _split(run, f"the fitted law ended in doubt ({', '.join(sorted(doubts))})")

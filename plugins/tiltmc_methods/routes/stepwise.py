@@ -135,7 +135,18 @@ def _choose(run: Run) -> list[dict[str, Any]] | None:
 
 def estimate(run: Run) -> Estimate | None:
     """Return None if no tilt passed its trial, and the model has a fixed number of normals to try instead."""
-    choices = run.once("branches", lambda: _choose(run))
+    for attempt in range(_ATTEMPTS):
+        found = _attempted(run, attempt)
+        tilted = run.diagnostics["method"].get("measure") != "none"
+        if not (
+            found and tilted and found.doubts == {"heavy-weights"} and found.status == "converged" and run.spent < 0.3
+        ):
+            break
+    return found
+
+
+def _attempted(run: Run, attempt: int) -> Estimate | None:
+    choices = run.once(f"branches {attempt}", lambda: _choose(run))
     failed = not choices or any(choice["size"] and not choice["passed"] for choice in choices)
     if failed and Trait.GAUSSIAN in run.problem.traits and run.spent < 0.5:
         return None

@@ -11,7 +11,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, Estimate, GaussianNoise, Integrand, Run, Series, Trait
+from tiltmc import Array, Estimate, GaussianNoise, Run, Series, Tilted, Trait
 from tiltmc_methods.plans import Plan
 from tiltmc_methods.rotation import Rotated, Rotation
 from tiltmc_methods.survey.audit import judged, log_stderr
@@ -26,19 +26,55 @@ _NO_BETTER = 1.1
 _SHARE_OF_WORK = 1 / 16
 _SHARE_OF_BUDGET = 0.1
 _FEWEST_EFFECTIVE = 50
+_MORE_THAN_ROUNDING = 1e-7
+_LEAST_SHIFT = 0.05
+_FARTHEST_LINE = 9.0
 
 
 @attrs.frozen(eq=False)
 class Candidate:
-    """A law, and the axes that the sampler's first coordinates are sent to."""
+    """A law, and the axes that the sampler's first coordinates are sent to.
+
+    With a `line`, the payoff integrates the normals out along it, and the law is used only across it.
+    """
 
     law: Law
     axes: Array | None = None
     rotation: str = "none"
+    line: Array | None = None
 
-    def integrand(self, run: Run) -> Integrand:
+    def integrand(self, run: Run) -> Tilted:
         family = self.law.family if self.axes is None else Rotated(self.law.family, Rotation.onto(self.axes))
-        return run.problem.tilted(family, self.law.theta)
+        law = run.problem.tilted(family, self.law.theta)
+        return law if self.line is None else across(law, self.line)
+
+
+def across(law: Tilted, line: Array) -> Tilted:
+    """Return a shifted law's problem with a line integrated out. An empty line leaves its choice to the payoff."""
+    problem = law.problem.payoff.integrated(law.problem.model, line if len(line) else None)
+    rest = law.theta - line * (law.theta @ line) if len(line) == len(law.theta) else 0 * law.theta
+    return problem.tilted(law.family, rest if np.linalg.norm(rest) > _LEAST_SHIFT else 0 * rest)
+
+
+def integrable(survey: Survey, law: Law) -> Array | None:
+    """Return a line along which the payoff can integrate, as `across` takes it: the shift, or else its own."""
+    problem = survey.run.problem
+    if (
+        not hasattr(problem.payoff, "integrated")
+        or hasattr(law.family, "components")
+        or not survey.dim > 1
+        or survey.distance > _FARTHEST_LINE
+    ):
+        return None
+    lines = [law.theta / np.linalg.norm(law.theta)] if law.theta.any() else []
+    return next(
+        (
+            line
+            for line in (*lines, np.empty(0))
+            if problem.payoff.integrated(problem.model, line if len(line) else None)
+        ),
+        None,
+    )
 
 
 def plan_of(candidate: Candidate) -> Plan:
@@ -101,7 +137,22 @@ def candidates(survey: Survey) -> list[Candidate]:
     plain = next(reversed(moments))
     if moments[plain] <= max(_MILD, limit) and survey.laws[0].theta.any():
         laws.insert(0 if moments[plain] <= _NO_BETTER * moments[survey.laws[0]] else len(laws), plain)
-    return [Candidate(law, axes, name) for law in laws for name, axes in _rotations(survey, law)]
+    best = survey.laws[0]
+    if (line := integrable(survey, best)) is None:
+        return [Candidate(law, axes, name) for law in laws for name, axes in _rotations(survey, law)]
+    rotations = list(_rotations(survey, best))
+    # The first axis is the line, which no longer matters.
+    others = [(name, axes[:, 1:]) for name, axes in rotations if axes is not None and axes.shape[1] > 1]
+    plain_axes = [("none", None)] * (len(others) < 2)
+    return [
+        *(Candidate(best, axes, name, line) for name, axes in (*others[::-1], *plain_axes)),
+        Candidate(best, *rotations[0][::-1]),
+    ]
+
+
+def witnesses_of(survey: Survey, candidate: Candidate) -> list[dict[str, Array]]:
+    """A payoff that can be integrated along a line pays in one region, which every sample then sees."""
+    return [witness.under(candidate.law) for witness in survey.witnesses if candidate.line is None]
 
 
 def passes(estimate: Estimate) -> bool:
@@ -116,7 +167,9 @@ class Trial:
 
     @property
     def passed(self) -> bool:
-        return passes(self.estimate)
+        # Where a line takes all the noise, only rounding is left, and that has no error bar.
+        left = self.estimate.diagnostics.get("relative_error", 0.0)
+        return passes(self.estimate) and (self.candidate.line is None or left > _MORE_THAN_ROUNDING)
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -145,14 +198,17 @@ def contest(survey: Survey, entrants: list[Candidate], most_samples: float) -> l
             series[candidate].extend(size)
             trials[candidate] = trial = Trial(
                 candidate,
-                judged(series[candidate].read(), [witness.under(candidate.law) for witness in survey.witnesses]),
+                judged(series[candidate].read(), witnesses_of(survey, candidate)),
             )
             if trial.passed and samples_needed(run, trial.estimate) <= 2 * _FIRST_TRIAL:
                 return [trial]
         ranked = sorted((trials[candidate] for candidate in entrants), key=lambda trial: trial.rank)
         best, size = ranked[0], 4 * size
         entrants = [
-            trial.candidate for trial in ranked if trial.rank[1] <= best.rank[1] + math.log(2) or not best.passed
+            trial.candidate
+            for trial in ranked
+            if (trial.rank[1] <= best.rank[1] + math.log(2) and (trial.passed or trial.candidate.line is None))
+            or not best.passed
         ]
         worthwhile = len(entrants) > 1 and len(entrants) * size <= 4 * _SHARE_OF_WORK * samples_needed(
             run, best.estimate

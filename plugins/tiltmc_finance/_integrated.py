@@ -1,0 +1,159 @@
+"""An option on lognormal prices, with the noise integrated out along one line (Griewank, Kuo, Leovey and Sloan 2018).
+
+Along a line, each price is P exp(b z). If the underlying rises with z, the option pays on an interval of z, and
+its mean there is a sum of normal probabilities. What is left to sample has no kink or jump along the line, which
+suits Sobol points. Many different b are first replaced by a few Chebyshev nodes, to an error under 1e-12.
+"""
+
+import math
+from functools import cached_property
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from tiltmc import Array, Layout, Paths, Problem, Trait
+
+_REACH = 16.0
+_ERROR = 1e-12
+_MOST_STEPS = 40
+
+
+def _nodes(rates: Array) -> tuple[Array, Array]:
+    """Return a few rates, and the matrix that carries each term's weight over to them."""
+    low, half = rates.min(), np.ptp(rates) / 2
+    count = next(m for m in range(1, 26) if m == 25 or 2 * (half * _REACH / 2) ** m / math.factorial(m) < _ERROR)
+    if count >= min(len(rates), 25):
+        return rates, np.eye(len(rates))
+    if count == 1:
+        return np.array([low + half]), np.ones((1, len(rates)))
+    nodes, vander = np.cos(np.pi * (np.arange(count) + 0.5) / count), np.polynomial.chebyshev.chebvander
+    return low + half * (nodes + 1), np.linalg.solve(
+        vander(nodes, count - 1).T, vander((rates - low) / half - 1, count - 1).T
+    )
+
+
+def _mass(low: Any, high: Any) -> Array:
+    """Return the normal probability of an interval, from the tail that keeps its digits."""
+    from scipy.special import ndtr
+
+    if np.ndim(high) == 0 or np.ndim(low) == 0:
+        return ndtr(-low) if np.ndim(high) == 0 else ndtr(high)
+    sign = np.where(low > 0, -1.0, 1.0)
+    return np.maximum(sign * (ndtr(sign * high) - ndtr(sign * low)), 0)
+
+
+@attrs.frozen(eq=False, slots=False)
+class _Along:
+    """The model, whose paths also keep where the noise lies along the line."""
+
+    model: Any
+    line: Array
+
+    @property
+    def noise(self) -> Any:
+        return self.model.noise
+
+    @property
+    def layout(self) -> Layout:
+        return self.model.layout
+
+    def paths(self, noise: Array) -> Paths:
+        prices = self.model.prices(noise)
+        return Paths(self.layout, prices[-1].T, memory={"prices": prices, "along": noise @ self.line})
+
+
+@attrs.frozen(eq=False, slots=False)
+class _Mean:
+    """`rates` holds b for each time and asset. The underlying is `fixed` plus the prices times `weights`."""
+
+    option: Any
+    rates: Array
+    weights: Array
+    fixed: float
+    geometric: bool
+
+    offers: ClassVar = (Trait.CONTINUOUS,)
+
+    @cached_property
+    def _terms(self) -> tuple[Array, Array]:
+        if self.geometric:
+            return np.array([np.sum(self.weights * self.rates)]), self.weights.reshape(1, -1)
+        used = np.flatnonzero(self.weights)
+        nodes, carry = _nodes(self.rates.ravel()[used])
+        matrix = np.zeros((len(nodes), self.weights.size))
+        matrix[:, used] = carry * self.weights.ravel()[used]
+        return nodes, matrix
+
+    def _root(self, sizes: Array, rates: Array, strike: float) -> Array:
+        """Solve sum(sizes exp(rates z)) = strike by Newton's method on its log, which is convex."""
+        total = sizes.sum(axis=0)
+        z = np.log(strike / total) * total / (rates @ sizes)
+        for _ in range(_MOST_STEPS * (len(rates) > 1)):
+            terms = sizes * np.exp(np.outer(rates, z := np.clip(z, -_REACH, _REACH)))
+            total = terms.sum(axis=0)
+            step = np.clip(z - np.log(total / strike) * total / (rates @ terms), -_REACH, _REACH) - z
+            z = z + step
+            if np.abs(step).max() < 1e-6:
+                break
+        return z
+
+    def _alive(self, prices: Array, along: Array, dates: int) -> tuple[Any, Any]:
+        """Return the interval of z in which the barrier is never touched."""
+        barrier, ends = self.option.barrier, [-np.inf, np.inf]
+        rates = np.where(self.rates[:dates] == 0, 1e-100, self.rates[:dates]).reshape(-1, 1)
+        for side, level in enumerate((barrier.lower, barrier.upper)):
+            if level is not None:
+                touches = np.log(np.reshape(level, (-1, 1)) / prices[:dates]).reshape(len(rates), -1) / rates
+                floors = (rates[:, 0] > 0) != side
+                if floors.any():
+                    ends[0] = np.maximum(ends[0], (touches if floors.all() else touches[floors]).max(axis=0) + along)
+                if not floors.all():
+                    ends[1] = np.minimum(ends[1], touches[~floors].min(axis=0) + along)
+        return ends[0], ends[1]
+
+    def values(self, paths: Paths) -> Array:
+        option, prices, along = self.option, paths.memory["prices"], paths.memory["along"]
+        (rates, matrix), flat = self._terms, prices.reshape(-1, len(along))
+        sizes = np.exp(matrix @ np.log(flat) + self.fixed) if self.geometric else matrix @ flat
+        sizes *= np.exp(-np.outer(rates, along))
+        strike = option.strike - (0 if self.geometric else self.fixed)
+        root = self._root(sizes, rates, strike) if strike > 0 else np.full(len(along), -np.inf)
+        low, high = (
+            self._alive(prices, along, len(np.asarray(paths.layout.dates))) if option.barrier else (-np.inf, np.inf)
+        )
+        low, high = (np.maximum(low, root), high) if option.side > 0 else (low, np.minimum(high, root))
+        if option.digital:
+            return _mass(low, high) * paths.layout.discount
+        moved = (end - rates[:, None] if np.ndim(end) else end for end in (low, high))
+        mean = np.exp(rates**2 / 2) @ (sizes * _mass(*moved)) - strike * _mass(low, high)
+        return np.maximum(option.side * mean, 0) * paths.layout.discount
+
+
+def integrated(option: Any, model: Any, shares: Array, line: Array | None) -> Problem | None:
+    """Return the same mean with the line integrated out, or None if the underlying is not monotone along it.
+
+    `shares` are the assets' weights. With no line given, it is the one along which the underlying rises fastest.
+    """
+    dates, weights = len(model.times), np.zeros((len(model.grid), model.size))
+    count = dates + option.include_spot if option.average else 1
+    weights[slice(dates) if option.average else -1] = shares / count
+    geometric = "geometric" in (option.on, option.average)
+    single = model.size == 1 and option.weights is None
+    if (
+        geometric and option.average and option.on != option.average.replace("arithmetic", "basket") and not single
+    ) or shares.min() < 0:
+        return None
+    geometric = option.average == "geometric" if single else geometric
+    start = np.log(model.initial) if geometric else model.initial
+    line = model.steepest(weights if geometric else weights * model.initial) if line is None else line
+    if not line.any():
+        return None
+    rates = model.brownian((line := line / np.linalg.norm(line))[:, None])[..., 0]
+    line, rates = (-line, -rates) if np.sum(weights * rates) < 0 else (line, rates)
+    if not np.sum(weights * rates) > 0 or (
+        not geometric and rates[weights > 0].min() < 0.01 * rates[weights > 0].max() / len(rates)
+    ):
+        return None
+    mean = _Mean(option, rates, weights, float(shares @ start) / count * option.include_spot, geometric)
+    return Problem(_Along(model, line), mean)
