@@ -6,7 +6,7 @@ import numpy as np
 from scipy import integrate, sparse, stats
 from scipy.sparse.linalg import expm_multiply, spsolve
 
-from support import black_call
+from support import black_call, expression, gaussian
 
 
 def merton_call(spot, strike, rate, vol, intensity, mean, sd):
@@ -77,3 +77,18 @@ def hitting(generator, target, stop=False, horizon=None):
     if horizon is not None:
         return expm_multiply(moves * horizon, 1.0 * target)
     return spsolve(sparse.csc_array(moves + sparse.diags_array(1.0 * ~going)), 1.0 * target)
+
+
+CREDIT = gaussian(51), expression("sum(0.5 * x[0] + sqrt(0.75) * x[1:] > 2)")
+
+
+def discrete_tail(masses, level):
+    losses = np.arange(len(masses))
+    at = int(np.searchsorted(np.cumsum(masses), level))
+    return at, at + np.maximum(losses - at, 0) @ masses / (1 - level)
+
+
+def credit_tail(level):
+    factors, weights = np.polynomial.hermite_e.hermegauss(150)
+    chances = stats.norm.sf((2 - 0.5 * factors) / 0.75**0.5)
+    return discrete_tail(stats.binom.pmf(np.arange(51)[:, None], 50, chances) @ weights / weights.sum(), level)

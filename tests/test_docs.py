@@ -1,4 +1,7 @@
 import re
+import subprocess
+import sys
+import tomllib
 
 import pytest
 
@@ -38,3 +41,16 @@ def test_every_warning_code_is_in_the_manual():
     )
     raised = {"underflow", "overflow", *re.findall(r'Notice\(\s*"([a-z-]+)"', sources)}
     assert raised == set(re.findall(r"^\| `([a-z-]+)` \|", TEXTS[DOCS / "warnings.md"], re.MULTILINE))
+
+
+@each_page
+def test_toml_examples_can_be_read(path):
+    assert all(tomllib.loads(code) for code in re.findall(r"```toml\n(.*?)```", TEXTS[path], re.DOTALL))
+
+
+def test_the_manual_builds(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "mkdocs", "build", "-q", "--strict", "-f", ROOT / ".mkdocs.yml", "-d", tmp_path],
+        check=True,
+    )
+    assert (tmp_path / "reference" / "index.html").exists()

@@ -1,6 +1,7 @@
 """Install as a stranger would, and run the example outside the checkout."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -39,3 +40,22 @@ def test_the_example_runs_with_and_without_the_fast_extra(tmp_path, source):
         result = json.loads(run(scripts / "tiltmc", "run", "basket.toml", "--json", cwd=tmp_path))
         assert result["diagnostics"]["kernels"] == kernels
         assert abs(result["value"] - 0.560478) <= 4.5 * result["stderr"] <= 2e-4
+
+
+def install_and_test(package, folder):
+    """Install a plugin beside this environment, and run its own tests."""
+    run(sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", folder / "site", package, cwd=folder)
+    environment = os.environ | {"PYTHONPATH": str(folder / "site")}
+    return subprocess.run([sys.executable, "-m", "pytest", "-q", "tests"], cwd=package, env=environment).returncode
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["model", "payoff", "measure", "optimizer", "estimator", "sampler", "executor"])
+def test_a_new_plugin_installs_and_passes_its_tests(kind, tmp_path):
+    run(sys.executable, "-m", "tiltmc", "new-plugin", "my-first", "--kind", kind, cwd=tmp_path)
+    assert install_and_test(tmp_path / "my-first", tmp_path) == 0
+
+
+@pytest.mark.slow
+def test_the_sample_package_installs_and_is_tuned_by_the_built_in_optimizers(tmp_path):
+    assert install_and_test(shutil.copytree(ROOT / "docs/examples/tiltmc-gamma", tmp_path / "package"), tmp_path) == 0

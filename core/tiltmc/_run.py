@@ -23,7 +23,7 @@ from tiltmc._traits import Trait
 
 T = TypeVar("T")
 
-_BLOCK_NUMBERS = 2**17  # about the size of an L2 cache
+_BLOCK_NUMBERS = 2**18  # smaller blocks spend their time in Python, and larger ones leave the cache
 _MOST_NUMBERS = 2**22
 _FEWEST_ROWS, _MOST_ROWS = 512, 2**14
 _FEWEST_OPAQUE_ROWS = 256

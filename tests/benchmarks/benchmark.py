@@ -1,4 +1,4 @@
-"""Time tiltmc beside its peers, on one thread unless a table says otherwise. Prints the tables of docs/benchmarks.md."""
+"""Time tiltmc beside its peers, on one thread unless stated. Prints the tables of docs/benchmarks.md."""
 
 import argparse
 import importlib

@@ -8,15 +8,63 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from types import SimpleNamespace
+
+from scipy.stats import norm
 
 import tiltmc
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+from timing import ONE_THREAD
+
+from greeks import KEYS, greeks
+from networks import NETWORKS, exact
 from problems import PROBLEMS
+from references import CREDIT, credit_tail
+from support import MARKET, expression, gaussian
+
+
+def _tail(model, payoff, level, value, shortfall):
+    def run(seed, **settings):
+        result = tiltmc.estimate(model, payoff, seed=seed, estimator={"type": "quantile", "level": level}, **settings)
+        return [(result.interval, value), (result.shortfall["interval"], shortfall)]
+
+    return ("quantile", "shortfall"), run
+
+
+def _greeks(kind, strike):
+    def run(seed, **settings):
+        found = tiltmc.estimate(MARKET, {"type": kind, "strike": strike}, seed=seed, sensitivities=KEYS, **settings)
+        return [
+            (found.sensitivities[key]["interval"], truth) for key, truth in zip(KEYS, greeks(kind, strike), strict=True)
+        ]
+
+    return ("delta", "gamma", "vega"), run
+
+
+FIGURES = {
+    f"{kind}, strike {strike}": _greeks(kind, strike) for kind in ("call", "digital-call") for strike in (100, 250)
+}
+FIGURES["normal, level 1 - 1e-7"] = _tail(
+    gaussian(), expression("x[0]"), 1 - 1e-7, norm.isf(1e-7), norm.pdf(norm.isf(1e-7)) / 1e-7
+)
+FIGURES["credit, level 0.999"] = _tail(*CREDIT, 0.999, *credit_tail(0.999))
+PROBLEMS |= {
+    name: SimpleNamespace(shape="a network", model=model, payoff={"type": "hit", **payoff}, value=exact(name))
+    for name, (model, payoff) in NETWORKS.items()
+}
+
+
+def figures_study(name, seeds):
+    labels, run = FIGURES[name]
+    with warnings.catch_warnings(action="ignore", category=tiltmc.UnreliableWarning):
+        runs = [run(seed, rel_tol=1e-3, max_evaluations=10**6, executor=ONE_THREAD) for seed in range(seeds)]
+    covered = (sum(low <= truth <= high for (low, high), truth in column) for column in zip(*runs, strict=True))
+    return f"| {name} | {', '.join(f'{label} {count}' for label, count in zip(labels, covered, strict=True))} |"
 
 
 def study(name, seeds, settings):
-    problem, settings = PROBLEMS[name], {"executor": {"type": "threads", "workers": 1}, **settings}
+    problem, settings = PROBLEMS[name], {"executor": ONE_THREAD, **settings}
     with warnings.catch_warnings(action="ignore", category=tiltmc.UnreliableWarning):
         results = [tiltmc.estimate(problem.model, problem.payoff, seed=seed, **settings) for seed in range(seeds)]
     trusted = [result for result in results if result.reliable]
@@ -35,7 +83,13 @@ def main():
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--rel-tol", type=float, default=0.05)
     parser.add_argument("--max-evaluations", type=int)
+    parser.add_argument("--figures", action="store_true", help="study sensitivities and quantiles instead")
     args = parser.parse_args()
+    if args.figures:
+        print(f"| job | intervals that cover, of {args.seeds} |\n|---|---|")
+        with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+            print(*pool.map(partial(figures_study, seeds=args.seeds), FIGURES), sep="\n")
+        return
     settings = {"rel_tol": args.rel_tol, "max_evaluations": args.max_evaluations}
     print("| problem | shape | value | usual choice | evaluations | covered | flagged | 4.5 errors off |")
     print("|---|---|---|---|---|---|---|---|")

@@ -27,7 +27,7 @@ def _run(rel_tol, scheme="euler", steps=None, seed=1, **method):
 
 
 def _single(rel_tol, **method):
-    """One grid, whose steps are chosen with hindsight: Euler's bias is about 0.8 / steps, and takes half the tolerance."""
+    """One grid, chosen with hindsight: Euler's bias is about 0.8 / steps, and takes half the tolerance."""
     return _run(rel_tol / 2, steps=max(round(1.6 / (rel_tol * VALUE)), 16), **method)
 
 
@@ -55,6 +55,5 @@ def main():
         axes.plot(seconds, tolerances, "o-", label=name)
     axes.legend()
     picture.savefig(DOCS / "levels.png", dpi=100, metadata={"Software": None})
-    print(
-        f"\nAt 0.002, `auto` peaks at {peak(tiltmc.run(JOB, samples=64).job | {'samples': None, 'rel_tol': 0.002})[1]:.0f} MB."
-    )
+    tight = tiltmc.run(JOB, samples=64).job | {"samples": None, "rel_tol": 0.002}
+    print(f"\nAt 0.002, `auto` peaks at {peak(tight)[1]:.0f} MB.")

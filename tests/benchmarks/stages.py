@@ -7,9 +7,11 @@ from timing import clocked, figure, heading, ours, peak, row
 import tiltmc
 from support import BASKET, CALL, MARKET
 from tiltmc_fast._normals import normal_quantiles
+from tiltmc_fast._sobol import filled
 from tiltmc_finance import BlackScholes, Call
 from tiltmc_methods import Pseudo, Sobol
 from tiltmc_methods.rotation import Rotation
+from tiltmc_methods.samplers.sobol import _scrambled
 
 ROWS, DIM = 2048, 40
 ASIAN = CALL | {"average": "arithmetic"}
@@ -32,9 +34,11 @@ def main():
     normals, smooth = normal_quantiles(uniforms), option.integrated(model, None)
     rotation, paths, lines = Rotation.onto(normals[:8].T), model.paths(normals), smooth.paths(normals)
     terms = tiltmc.Terms(smooth.payoff.values(lines))
+    scrambles = _scrambled(stream, DIM, 16, 16)
     stages = {
         "a bare `np.exp`": lambda: np.exp(normals),
-        "Sobol points": lambda: Sobol().uniforms(stream, DIM, ROWS, ROWS),
+        "Sobol points, compiled": lambda: filled(*scrambles, ROWS // 16, ROWS // 16),
+        "Sobol points, by NumPy": lambda: Sobol().uniforms(stream, DIM, ROWS, ROWS),
         "pseudo-random points": lambda: Pseudo().uniforms(stream, DIM, ROWS, ROWS),
         "normals, compiled": lambda: normal_quantiles(uniforms),
         "normals, by SciPy": lambda: ndtri(uniforms),

@@ -3,6 +3,7 @@
 import math
 import time
 
+import numpy as np
 from timing import figure, heading, peak, row
 
 import tiltmc
@@ -37,7 +38,21 @@ def _task_cost(mapper):
     return (time.process_time() - start) / TASKS
 
 
+def _alone(_):
+    start = time.perf_counter()
+    costly(np.ones((4096, 1)))
+    return time.perf_counter() - start
+
+
+def _ceiling():
+    """Return what two processes that share nothing gain on this machine, whose cores may have other users."""
+    with Processes(workers=2).open() as mapper:
+        list(mapper(time.sleep, [0.01] * 8))
+        return max(2 * _alone(0) / max(mapper(_alone, range(2))) for _ in range(3))
+
+
 def main():
+    print(f"Two independent processes do {_ceiling():.2f} times the work of one.")
     heading("executor", "1 worker, s", "2 workers, s", "ratio", "start, s", "driver's ms for a task")
     for name, (executor, job, samples) in JOBS.items():
         seconds = []
@@ -48,7 +63,7 @@ def main():
                 started = time.perf_counter() - start
                 tiltmc.run(job, samples=samples // 8, executor=shared(mapper), seed=1)
                 seconds.append(
-                    min(tiltmc.run(job, samples=samples, executor=shared(mapper), seed=1).seconds for _ in range(2))
+                    min(tiltmc.run(job, samples=samples, executor=shared(mapper), seed=1).seconds for _ in range(3))
                 )
                 cost = _task_cost(mapper)
         row(name, *map(figure, seconds), f"{seconds[0] / seconds[1]:.2f}", figure(started), figure(cost * 1e3))

@@ -95,11 +95,15 @@ def test_a_browser_shows_the_report(report, tmp_path):
         pytest.skip("no Chromium was found")
     flags = [
         "--headless",
-        "--no-sandbox",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-component-update",
+        "--disable-sync",
         "--disable-gpu",
         "--disable-background-networking",
         f"--user-data-dir={tmp_path / 'profile'}",
     ]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     page = subprocess.run(
         [browser, *flags, "--dump-dom", report.as_uri()], capture_output=True, text=True, timeout=120
     ).stdout

@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
 
+import tiltmc
 from networks import NETWORKS, network
 from support import solve
 from tiltmc._registry import catalog
+from tiltmc_fast import _sobol
 from tiltmc_fast._heston import quadratic_exponential
 from tiltmc_finance import Heston, _heston
+from tiltmc_methods.samplers import sobol
 
 LISTED = {"type": "ctmc", "generator": [[-1, 1, 0], [3, -3.1, 0.1], [1, 1, -2]], "start": [0.7, 0.3, 0]}
 EVERY_OPERATION = (
@@ -65,3 +68,9 @@ def test_the_heston_step_agrees_with_its_twin():
     assert np.array(quadratic_exponential(*given)) == pytest.approx(
         np.array(_heston.quadratic_exponential(*given)), abs=1e-12
     )
+
+
+@pytest.mark.parametrize(("first", "length"), [(0, 1), (0, 64), (192, 37)])
+def test_sobol_points_equal_those_of_the_twin(first, length):
+    given = *sobol._scrambled(tiltmc.Stream(1), 5, 3, 8), first, length
+    assert np.array_equal(_sobol.filled(*given), sobol.filled(*given))

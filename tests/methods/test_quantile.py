@@ -4,25 +4,12 @@ from scipy import stats
 
 import tiltmc
 from networks import network
+from references import CREDIT, credit_tail, discrete_tail
 from support import expression, gaussian, solve
-
-CREDIT = gaussian(51), expression("sum(0.5 * x[0] + sqrt(0.75) * x[1:] > 2)")
 
 
 def quantile(model, payoff, level, **settings):
     return solve(model, payoff, estimator={"type": "quantile", "level": level}, **settings)
-
-
-def discrete_tail(masses, level):
-    losses = np.arange(len(masses))
-    at = int(np.searchsorted(np.cumsum(masses), level))
-    return at, at + np.maximum(losses - at, 0) @ masses / (1 - level)
-
-
-def credit_tail(level):
-    factors, weights = np.polynomial.hermite_e.hermegauss(150)
-    chances = stats.norm.sf((2 - 0.5 * factors) / 0.75**0.5)
-    return discrete_tail(stats.binom.pmf(np.arange(51)[:, None], 50, chances) @ weights / weights.sum(), level)
 
 
 def assert_tail(result, value, shortfall, within):

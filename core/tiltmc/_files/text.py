@@ -19,7 +19,8 @@ _MARKS = (
 def read_bytes(path: Path, most: int) -> bytes:
     try:
         with path.open("rb") as file:
-            data = None if path.stat().st_size > most else file.read(most + 1)
+            size = path.stat().st_size
+            data = None if size > most else file.read() if size else file.read(most + 1)  # a pipe has no size
     except (OSError, ValueError) as error:
         raise JobError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     if data is None or len(data) > most:

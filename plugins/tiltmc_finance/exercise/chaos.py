@@ -46,6 +46,13 @@ class Chaos:
         chosen = [np.flatnonzero(orders + power < self.order) for power in range(self.order)]
         return [(rows, np.arange(self.dim)[:, None] > lasts[rows]) for rows in chosen]
 
+    @property
+    def peers(self) -> Array:
+        """For each coefficient, the number of terms of its order."""
+        places = enumerate(self._places)
+        orders = np.concatenate([(self._prefixes[1][rows] + power)[np.nonzero(ok)[1]] for power, (rows, ok) in places])
+        return np.bincount(orders)[orders].astype(float)
+
     def expanded(self, normals: Array) -> tuple[Array, Array]:
         """Return the polynomials, `(order, dim, n)`, and the prefixes of `(dim, n)` normals."""
         powers = [np.ones(normals.shape), normals]

@@ -33,7 +33,8 @@ from tiltmc_finance.exercise.contract import Contract
 _MOST_NUMBERS = 5 * 10**6
 _SOFTNESS = 0.03
 _MOST_HALVINGS = 20
-_PATIENCE = 4
+_PATIENCE = 6
+_PATHS_FOR_A_TERM = 100
 
 
 @attrs.frozen(eq=False)
@@ -65,17 +66,17 @@ class Dual:
     def sums(self, softness: float | None, points: Points) -> Array:
         """Return a block's sums of the maximum, the European payoff and the objective, and then its gradient.
 
-        With a `softness`, the objective's maximum is smoothed, and the martingale's last value is added. That has
+        With a `softness`, the objective's maximum is smoothed, and half the martingale's last value is added. That has
         mean 0, and stops the descent from exploiting a sample whose mean is not.
         """
         gains, last, european, started, expanded = self._parts(points)
         objective = top = gains.max(axis=0)
         if softness:
             shares = np.exp((gains - top) / softness)
-            objective, shares = top + softness * np.log(shares.sum(axis=0)) + last, shares / shares.sum(axis=0)
+            objective, shares = top + softness * np.log(shares.sum(axis=0)) + last / 2, shares / shares.sum(axis=0)
         else:
             shares = 1.0 * (np.arange(len(gains))[:, None] == gains.argmax(axis=0))
-        weights = (np.cumsum(shares, axis=0)[:-1] - (not softness)) * started[:-1]
+        weights = (np.cumsum(shares, axis=0)[:-1] - (0.5 if softness else 1)) * started[:-1]
         gradient = self.chaos.gradient(np.repeat(weights, np.diff(self.contract.ends, prepend=0), axis=0), *expanded)
         return np.concatenate([[top.sum(), european.sum(), objective.sum()], gradient])
 
@@ -124,15 +125,17 @@ class _Descent:
 
         held_out = attrs.evolve(self, pilot=max(self.pilot // 4, 1), stream=self.run.stream())
         scale, bounds = self.means(self.dual.coefficients)[0], list[float]()
+        # Steps are short in an order whose terms are too many for the pilot, so that it is fitted last.
+        units = scale / np.sqrt(1 + _PATHS_FOR_A_TERM * self.dual.chaos.peers / self.pilot)
 
         def objective(scaled: Array) -> tuple[float, Array]:
-            means = self.means(scale * scaled, _SOFTNESS * scale)
-            return means[2] / scale, means[3:]
+            means = self.means(units * scaled, _SOFTNESS * scale)
+            return means[2] / scale, means[3:] * units / scale
 
         def judge(scaled: Array) -> None:
-            bounds.append(held_out.means(scale * scaled, 1e-9 * scale)[2])
+            bounds.append(held_out.means(units * scaled, 1e-9 * scale)[2])
             if bounds[-1] <= min(bounds):
-                self._keep(scale * scaled)
+                self._keep(units * scaled)
             elif len(bounds) - np.argmin(bounds) > _PATIENCE:
                 raise StopIteration
 

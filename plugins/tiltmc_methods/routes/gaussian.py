@@ -18,10 +18,12 @@ from tiltmc_methods.routes.trials import (
     plan_of,
     witnesses_of,
 )
+from tiltmc_methods.samplers.sobol import Sobol
 from tiltmc_methods.survey.audit import judged
 from tiltmc_methods.survey.survey import Survey, means_of
 
 _LONGEST_TRIAL = 2**16
+_SMOOTH_SCRAMBLES, _CAUTION = 64, 1.4
 _MOST_SAVED = 4096
 _FEWEST_FOR_SPLITTING = 50_000
 _CALLS_FOR_SPLITTING = {"heavy-weights", "missed-region", "few-hits"}
@@ -36,6 +38,15 @@ _ROTATIONS = {
     "gradients": ", with the sampler's axes along the score's gradients",
     "path": ", with the sampler's axes along the path's slow modes",
 }
+
+
+class _Cautious(Series):
+    """On a very smooth function, rare scrambles carry much of the error. So it takes more, and a wider error too."""
+
+    def read(self, row: int = 0) -> Estimate:
+        found = super().read(row)
+        reach = _CAUTION * found.half_width
+        return attrs.evolve(found, stderr=_CAUTION * found.stderr, interval=(found.value - reach, found.value + reach))
 
 
 def _in_words(candidate: Candidate, trials: list[Trial]) -> str:
@@ -146,8 +157,11 @@ def estimate(run: Run) -> Estimate:
         return _split(run, "no fitted law passed its check on fresh samples")
     law = law_of(run, choice["plan"])
     sampled = law if choice["line"] is None else across(law, choice["line"])
+    series, first = Series(run, sampled, run.pipeline.sampler), 2048
+    if choice["line"] is not None and "sampler" not in run.pipeline.named:
+        series, first = _Cautious(run, sampled, Sobol(scrambles=_SMOOTH_SCRAMBLES)), 8192
     run.diagnostics["method"] = method_of(run, measure=choice["plan"]["measure"]["type"])
-    found = judged(sample_until_done(run, Series(run, sampled, run.pipeline.sampler)), choice["witnesses"])
+    found = judged(sample_until_done(run, series, first), choice["witnesses"])
     found = attrs.evolve(found, law=law, variance_crude=choice["crude"] or found.variance_crude)
     doubts = found.doubts & _CALLS_FOR_SPLITTING
     if doubts and choice["rare"] and found.status in ("converged", "completed") and _may_split(run):

@@ -59,11 +59,9 @@ def across(law: Tilted, line: Array) -> Tilted:
 def integrable(survey: Survey, law: Law) -> Array | None:
     """Return a line along which the payoff can integrate, as `across` takes it: the shift, or else its own."""
     problem = survey.run.problem
-    if (
-        not hasattr(problem.payoff, "integrated")
-        or hasattr(law.family, "components")
-        or not survey.dim > 1
-        or survey.distance > _FARTHEST_LINE
+    one_region = len(survey.laws) == 1 and not hasattr(law.family, "components")
+    if not (
+        hasattr(problem.payoff, "integrated") and one_region and survey.dim > 1 and survey.distance < _FARTHEST_LINE
     ):
         return None
     lines = [law.theta / np.linalg.norm(law.theta)] if law.theta.any() else []

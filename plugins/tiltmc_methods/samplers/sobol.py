@@ -11,7 +11,7 @@ from importlib.resources import files
 import numpy as np
 from numpy.typing import NDArray
 
-from tiltmc import Array, Replicates, Stream, component, key, uniforms_from_digits
+from tiltmc import Array, Replicates, Stream, compiled, component, key, uniforms_from_digits
 
 Digits = NDArray[np.uint64]
 
@@ -57,6 +57,16 @@ def _scrambled(stream: Stream, dim: int, scrambles: int, columns: int) -> tuple[
     return random[0], scrambled
 
 
+def filled(shifts: Digits, steps: Digits, first: int, length: int) -> Array:
+    """Return `length` points of each scramble from point `first`, `(dim, length * scrambles)`."""
+    digits = np.empty((len(shifts), length, shifts.shape[1]), np.uint64)
+    digits[:, 0] = np.bitwise_xor.reduce([shifts, *(steps[k] for k in range(len(steps)) if first >> k & 1)])
+    for k in range((length - 1).bit_length()):
+        more = min(2**k, length - 2**k)
+        np.bitwise_xor(digits[:, :more], steps[k][:, None], out=digits[:, 2**k : 2**k + more])
+    return uniforms_from_digits(digits).reshape(len(shifts), -1)
+
+
 @component
 class Sobol:
     """Scrambled Sobol points. The error comes from independent scrambles and Student's t.
@@ -74,12 +84,7 @@ class Sobol:
         first, length, low = start // self.scrambles, count // self.scrambles, min(dim, SOBOL_DIMS)
         columns = -(-(first + length).bit_length() // 8) * 8
         shifts, steps = _scrambled(stream, low, self.scrambles, min(columns, _BITS))
-        digits = np.empty((low, length, self.scrambles), np.uint64)
-        digits[:, 0] = np.bitwise_xor.reduce([shifts, *(steps[k] for k in range(len(steps)) if first >> k & 1)])
-        for k in range((length - 1).bit_length()):
-            more = min(2**k, length - 2**k)
-            np.bitwise_xor(digits[:, :more], steps[k][:, None], out=digits[:, 2**k : 2**k + more])
-        uniforms = uniforms_from_digits(digits).reshape(low, count)
+        uniforms = compiled("sobol-points", filled)(shifts, steps, first, length)
         if dim > low:
             uniforms = np.concatenate([uniforms, stream.child(start).uniforms(count, dim - low).T])
         return uniforms.T

@@ -25,6 +25,15 @@ def _searched(rests: Array, means: Array, first: Array) -> tuple[Array, Array]:
     return counts, places
 
 
+def _compared(uniforms: Array, mean: float) -> tuple[Array, Array]:
+    """For one mean, count the steps of its distribution function that lie under each uniform."""
+    masses = np.exp(-mean) * np.cumprod(np.append(1, mean / np.arange(1, 100)))
+    table, counts = np.cumsum(masses), np.ones(len(uniforms), np.uint8)
+    for step in table[1:-1][(table[1:-1] < uniforms.max(initial=0)) & (masses[2:] > _INSIDE / 8)]:
+        counts += uniforms > step
+    return counts.astype(float), (uniforms - table.take(counts - 1)) / masses.take(counts)
+
+
 def _looked_up(uniforms: Array, mean: float) -> tuple[Array, Array]:
     from scipy.special import pdtr
 
@@ -38,7 +47,11 @@ def nonzero_counts(uniforms: Array, means: Array) -> tuple[NDArray[np.intp], Arr
     """Invert `(cells, n)` uniforms. Return the flat places of the counts above 0, those counts, and the rests."""
     none = np.exp(-means)
     active = np.flatnonzero(uniforms > none[:, None])
-    cells, chosen = active // uniforms.shape[1], uniforms.ravel()[active]
+    chosen = uniforms.ravel()[active]
+    if np.ptp(means) == 0 and means[0] <= _MOST_SEARCHED:
+        counts, places = _compared(chosen, means[0])
+        return active, counts, np.clip(places, _INSIDE, 1 - _INSIDE)
+    cells = active // uniforms.shape[1]
     counts, places = np.empty(len(active)), np.empty(len(active))
     large = np.flatnonzero(means > _MOST_SEARCHED)
     small: Any = means[cells] <= _MOST_SEARCHED if len(large) else slice(None)

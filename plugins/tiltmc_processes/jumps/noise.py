@@ -118,9 +118,11 @@ class JumpNoise:
             uniforms = np.zeros((len(points), cells))
         normals = points.normals(slice(first, first + size)) if size else np.empty((len(points), 0))
         active, counts, rests = nonzero_counts(uniforms.T, self.means.ravel() if means is None else means)
-        own, spreads = active // len(points), np.broadcast_to(spreads, cells)[active // len(points)]
+        centres, spreads = (
+            part[active // len(points)] if np.ndim(part) else np.full(len(active), part) for part in (centres, spreads)
+        )
         leads = Points(rests[:, None], points.stream).normals()[:, 0] if self.marked else 0 * rests
-        centres = np.broadcast_to(centres, cells)[own] + spreads * leads / np.sqrt(counts)
+        centres = centres + spreads * leads / np.sqrt(counts)
         return Jumps(normals, cells, active, counts, centres, spreads, points.stream)
 
 

@@ -1,0 +1,67 @@
+"""The public interface, a line for each promise. Run this file to add new lines to interface.txt."""
+
+import importlib
+import inspect
+from enum import Enum
+from pathlib import Path
+
+import attrs
+from typer.main import get_command
+
+from manual import names
+from tiltmc._cli import app
+from tiltmc._describe import key_docs
+from tiltmc._job import Settings
+from tiltmc._protocols import REQUIRED
+from tiltmc._registry import catalog
+
+PINNED = Path(__file__).with_name("interface.txt")
+MODULES = "tiltmc", "tiltmc.testing", "tiltmc_dask", "tiltmc_finance", "tiltmc_methods", "tiltmc_processes"
+
+
+def _arguments(name, function):
+    """An argument's line holds its place if it has one, and whether it is needed."""
+    yield name
+    for at, argument in enumerate(inspect.signature(function).parameters.values()):
+        place = "" if argument.kind in (argument.KEYWORD_ONLY, argument.VAR_KEYWORD) else f" at {at}"
+        if argument.name != "self":
+            yield f"{name}({argument.name}{place}{' optional' * (argument.default is not argument.empty)})"
+
+
+def _members(name, cls):
+    fields = [field.name for field in attrs.fields(cls)] if attrs.has(cls) else list(getattr(cls, "_fields", ()))
+    for member in sorted({*fields, *vars(cls)}):
+        if not member.startswith("_"):
+            value = inspect.getattr_static(cls, member, None)
+            yield from _arguments(f"{name}.{member}", value) if inspect.isfunction(value) else [f"{name}.{member}"]
+
+
+def lines():
+    components = {entry.cls for entry in catalog().entries.values()}
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            value, name = getattr(module, name), f"{module.__name__}.{name}"
+            yield name
+            if inspect.isfunction(value) or value in components:
+                yield from (line for line in _arguments(name, value) if value not in components or " at " in line)
+            elif inspect.isclass(value) and value.__module__.startswith("tiltmc"):
+                yield from (
+                    (f"{name}.{trait.name}" for trait in value) if issubclass(value, Enum) else _members(name, value)
+                )
+    yield from (f"job: {doc.name} {doc.default}".strip() for doc in key_docs(Settings))
+    for kind in REQUIRED:
+        for name in names(kind):
+            yield f"{kind} {name}"
+            yield from (
+                f"{kind} {name}: {doc.name} {doc.default}".strip() for doc in key_docs(catalog().find(kind, name))
+            )
+    for name, command in get_command(app).commands.items():
+        yield from (f"command {name} {' '.join(option.opts)}" for option in command.params)
+
+
+def pinned():
+    return set(PINNED.read_text().splitlines())
+
+
+if __name__ == "__main__":
+    PINNED.write_text("".join(f"{line}\n" for line in sorted({*lines(), *(pinned() if PINNED.exists() else ())})))
