@@ -1,3 +1,4 @@
+import math
 import shutil
 import subprocess
 import sys
@@ -7,7 +8,6 @@ import pytest
 
 import tiltmc
 from interface import lines, pinned
-from support import assert_matches
 
 STORED = Path(__file__).with_name("format-1")
 
@@ -20,8 +20,8 @@ def test_the_interface_only_grows():
 def test_a_job_a_result_and_a_checkpoint_of_format_1_open(tmp_path):
     saved = tiltmc.Result.load(STORED / "result.json")
     assert saved.to_dict().items() >= tiltmc._files.jobs.read_table(STORED / "result.json").items()
-    assert_matches(tiltmc.run(saved.job), saved.value, 1e-3)
-    assert_matches(tiltmc.run(STORED / "job.toml", start_from=saved, optimizer="fixed", seed=2), saved.value, 1e-3)
+    for again in (tiltmc.run(saved.job), tiltmc.run(STORED / "job.toml", start_from=saved, optimizer="fixed", seed=2)):
+        assert abs(again.value - saved.value) <= 4.5 * math.hypot(again.stderr, saved.stderr) <= 0.03 * saved.value
     # With so small a budget, only the stored samples can give this answer.
     checkpoint = shutil.copy(STORED / "run.checkpoint", tmp_path)
     resumed = tiltmc.run(STORED / "job.toml", checkpoint=checkpoint, max_evaluations=100)

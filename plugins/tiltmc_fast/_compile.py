@@ -16,7 +16,10 @@ def kernel(function: Callable[..., Any], **more: Any) -> Callable[..., Any]:
 
 
 def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a kernel that allocates nothing, without the counting of references that would slow its loop."""
+    """Compile a kernel that allocates nothing, without the counting of references that would slow its loop.
+
+    `_nrt` is not documented, but numba's own library uses it, and the tests fail at once if it goes.
+    """
     return kernel(function, _nrt=False)
 
 

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from contextlib import suppress
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -81,12 +82,16 @@ def _body(rows: list[Row]) -> tuple[list[Row], int]:
     first = min(next(at for at, cell in enumerate(row.cells) if cell.strip()) for row in rows)
     names = [cleaned(row.cells[first]) for row in rows]
     across = [cleaned(cell) for cell in rows[0].cells[first + 1 :]]
-    corner = len(rows) > 1 and across and not _is_number(names[0])
+    # A symmetric matrix with a bad first cell looks labelled too, unless labels must be rising whole numbers.
+    numbered = all(name.isdecimal() for name in across) and all(int(a) < int(b) for a, b in pairwise(across))
+    corner = len(rows) > 1 and across and numbered and (not names[0] or _is_label(names[0]))
     if corner and (across == names[1:] or (not names[0] and (_is_count(names[1:]) or all(map(_is_label, names[1:]))))):
         heading, rows, names, labelled = ["", *across], rows[1:], names[1:], True
     else:
         unheaded = len(heading) == len(rows[0].cells) and not heading[first].strip()
         labelled = bool(across) and (unheaded or all(map(_is_label, names)))
+    if labelled and names[-1].lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
+        raise JobError(f"line {rows[-1].line}, column {first + 1}: a row of totals would be read as data; remove it")
     columns = [cleaned(cell) for cell in heading[-len(names) :]]
     if labelled and columns != names and sorted(columns) == sorted(names):
         at = next(at for at, pair in enumerate(zip(columns, names, strict=True)) if pair[0] != pair[1])

@@ -17,7 +17,7 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
 th, td { padding: 0.15rem 1.5rem 0.15rem 0; vertical-align: top; overflow-wrap: anywhere }
 th { white-space: nowrap } img { max-width: 100% }
-pre { background: #f4f4f4; padding: 1rem; max-height: 30rem; overflow: auto }
+pre { background: #f4f4f4; padding: 1rem; max-height: 30rem; overflow: auto; white-space: pre-wrap }
 .verdict { padding: 0.6rem 1rem; border-left: 6px solid #b3261e; background: #fbeceb }
 .good { border-color: #1e7d3c; background: #eaf6ee }
 """

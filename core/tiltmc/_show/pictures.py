@@ -33,7 +33,8 @@ def _estimate(axes: Any, result: "Result") -> None:
     axes.vlines(samples, lows, highs, color=_BLUE, alpha=0.5)
     axes.plot(samples, values, "o-", color=_BLUE, markersize=3)
     axes.set(title=f"Estimate, with its {100 * result.confidence:g}% band", xlabel="samples", xscale="log")
-    axes.set_xlim(samples[0] / 1.5, max(samples[-1] * 1.5, samples[0] * 12))
+    axes.set_xlim(10 ** np.floor(np.log10(samples[0] / 1.1)), 10 ** np.ceil(np.log10(samples[-1] * 1.1)))
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.ticklabel_format(axis="y", useOffset=False)
 
 

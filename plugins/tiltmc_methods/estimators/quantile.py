@@ -172,7 +172,11 @@ class _Tail(AbstractSeries):
         notices = [
             *reached.notices,
             *(n for n in judged(tuned_for, self.witnesses).notices if n.code == "missed-region"),
-            *(n for n in excess.notices if n.code == "heavy-weights"),
+            *(
+                attrs.evolve(n, message=f"For the shortfall: {n.message}")
+                for n in excess.notices
+                if n.code == "heavy-weights"
+            ),
         ]
         if (not above[-2] < 1 - reach and self.summary["ends"][:, -1].sum() > 0) or not above[1] >= min(
             1 + reach, 0.999 / self.tail

@@ -118,7 +118,9 @@ class _Approach:
         """Return a batch of which enough pays, or the last one that paid at all."""
         level, stalled, paid = -np.inf, 0, None
         for _ in range(_MOST_LEVELS):
-            look = self._draw(self.theta, _LOOK, 24)
+            look = self._draw(
+                self.theta, max(min(_LOOK, 4 * _LOOK * _FIRST_MAX_STEPS // self.max_steps), _LOOK // 16), 24
+            )
             paid = look if look.hits else paid
             if look.hits >= _ELITE / 2 * len(look):
                 break
