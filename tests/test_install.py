@@ -31,7 +31,7 @@ def test_the_example_runs_with_and_without_the_fast_extra(tmp_path, source):
             ["-c", "user.name=test", "-c", "user.email=", "commit", "-qm", "test"],
         ):
             run("git", *words, cwd=copy)
-        url = f"git+{copy.as_uri()}"
+        url = "git+" + copy.as_uri().replace("file://", "file://localhost")
     venv.create(tmp_path / "venv", with_pip=True)
     scripts = tmp_path / "venv" / ("Scripts" if sys.platform == "win32" else "bin")
     for extra, kernels in (("", "numpy"), ("[fast]", "compiled")):

@@ -112,7 +112,7 @@ def test_compare_runs_every_method_that_applies(tmp_path):
 
 
 INTERRUPTED = """
-import signal, sys, tiltmc._progress, tiltmc._run
+import signal, sys, tiltmc._run
 from tiltmc._cli import main
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def report(self, estimate=None):
