@@ -25,6 +25,11 @@ def is_sparse(value: Any) -> bool:
     return hasattr(value, "tocoo")
 
 
+def is_frozen_law(value: Any) -> bool:
+    """Recognise one of scipy.stats, without importing that."""
+    return hasattr(value, "dist") and hasattr(value, "kwds")
+
+
 def plain(value: Any) -> Any:
     """Return `value` as strict JSON data: lists for arrays, and None for NaN and infinities."""
     if isinstance(value, np.ndarray) and np.isfinite(value).all():

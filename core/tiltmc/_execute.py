@@ -100,8 +100,13 @@ def _result(job: Job, run: Run, estimate: Estimate) -> Result:
     )
 
 
-def execute(job: Job, watch: Watch | None = None, checkpoint: str | PathLike[str] | None = None) -> Result:
-    """Run a job. Ctrl-C ends it with the status `interrupted`."""
+def execute(
+    job: Job,
+    watch: Watch | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    on_resume: Callable[[], None] | None = None,
+) -> Result:
+    """Run a job. Ctrl-C ends it with the status `interrupted`. `on_resume` is called if the checkpoint holds work."""
     pipeline, notices = compose(job)
     run, unsaved = Run(pipeline, job.settings, map, catalog().kernels, watch, notices=notices), list[Notice]()
     kinds, wanted = ("estimator", "measure", "optimizer", "sampler"), derivatives(run)
@@ -109,8 +114,10 @@ def execute(job: Job, watch: Watch | None = None, checkpoint: str | PathLike[str
     with ExitStack() as stack:
         stack.enter_context(single_threaded_blas())
         if checkpoint is not None:
-            job, run.journal = stack.enter_context(checkpointed(job, Path(checkpoint), unsaved))
+            job, run.journal = stack.enter_context(checkpointed(job, pipeline, Path(checkpoint), unsaved))
             run.settings = job.settings
+            if on_resume and (run.journal.stages or run.journal.trails):
+                on_resume()
         run._mapper = stack.enter_context(pipeline.executor.open())
         estimate = _estimated(run, wanted)
     return _result(job, run, estimate.noting(*unsaved))

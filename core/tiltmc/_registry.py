@@ -131,6 +131,17 @@ def _installed() -> Catalog:
     return found
 
 
+@cache
+def _our_packages() -> frozenset[str]:
+    points = (point for point in entry_points(group="tiltmc") if getattr(point.dist, "name", "") == "tiltmc")
+    return frozenset({"tiltmc", *(point.module.partition(".")[0] for point in points)})
+
+
+def is_built_in(module: str) -> bool:
+    """Tell whether a module comes with tiltmc."""
+    return module.partition(".")[0] in _our_packages()
+
+
 def catalog() -> Catalog:
     """Return the installed components, loading the plugins on first use."""
     with _loading:
@@ -159,6 +170,6 @@ def load_file(file: Path) -> None:
     try:
         spec.loader.exec_module(module)
         found.load(module, str(file))
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise JobError(f"the plugin {file} cannot be loaded: {type(error).__name__}: {error}") from None
     cloudpickle.register_pickle_by_value(module)

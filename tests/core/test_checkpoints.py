@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 import time
@@ -9,6 +10,9 @@ from filelock import FileLock
 import tiltmc
 from jobs import JOBS, bits
 from support import CALL, CALL_PRICE, MARKET, assert_matches, codes, gaussian, solve
+from tiltmc._compose import compose
+from tiltmc._identity import Identity
+from tiltmc._job import make_job
 from tiltmc._journal import Journal
 
 
@@ -82,6 +86,114 @@ def test_two_lambdas_are_two_jobs(file):
     solve(gaussian(), lambda x: x[:, 0] ** 2, checkpoint=file)
     with pytest.raises(tiltmc.JobError, match="another job"):
         solve(gaussian(), lambda x: x[:, 0] ** 4, checkpoint=file)
+
+
+PAYOFFS = {
+    "constant": "payoff = lambda x: x[:, 0] > LEVEL",
+    "global": "k = LEVEL\npayoff = lambda x: x[:, 0] > k",
+    "closure": "payoff = (lambda k: lambda x: x[:, 0] > k)(LEVEL)",
+    "default": "def payoff(x, k=LEVEL): return x[:, 0] > k",
+    "keyword default": "def payoff(x, *, k=LEVEL): return x[:, 0] > k",
+    "partial": "payoff = functools.partial(lambda x, k: x[:, 0] > k, k=LEVEL)",
+    "helper": "k = np.array([LEVEL])\ndef level(): return [k[0] for _ in 'a']\npayoff = lambda x: x[:, 0] > level()",
+    "cached helper": "level = functools.cache(lambda: LEVEL)\npayoff = lambda x: x[:, 0] > level()",
+    "vectorized": "f = np.vectorize(lambda y: y > LEVEL)\npayoff = lambda x: f(x[:, 0])",
+    "frozen law": "law = stats.norm(LEVEL)\npayoff = lambda x: x[:, 0] > law.mean()",
+    "series": "k = pd.Series({'a': LEVEL})\npayoff = lambda x: x[:, 0] > k['a']",
+    "one option of several": "o = argparse.Namespace(k=LEVEL, pid=object(), at=time.perf_counter())\n"
+    "payoff = lambda x: x[:, 0] > o.k",
+    "beside a counter": "s = {'k': LEVEL, 'n': 0}\ndef payoff(x):\n s['n'] += 1\n return x[:, 0] > s['k']",
+    "beside a log": "n, k, began, log = 0, LEVEL, time.time(), logging.getLogger('a')\n"
+    "def payoff(x):\n global n\n n += len(x) > 100\n log.debug(time.time() - began)\n return x[:, 0] > k",
+    "attribute": "class F:\n def __init__(s, k): s.k, s.calls, s.lock = k, [], threading.Lock()\n"
+    " def __call__(s, x):\n  s.calls.append(time.perf_counter())\n  return x[:, 0] > s.k\npayoff = F(LEVEL)",
+    "slot": "@attrs.frozen\nclass F:\n k: float\n def f(s, x): return x[:, 0] > s.k\npayoff = F(LEVEL).f",
+    "named tuple": "class F(typing.NamedTuple):\n k: float\n def __call__(s, x): return x[:, 0] > LEVEL\npayoff = F(1)",
+    "class attribute": "class F:\n k = LEVEL\n def __call__(s, x): return x[:, 0] > s.k\npayoff = F()",
+}
+IMPORTS = """import argparse, functools, logging, threading, time, typing
+import attrs, numpy as np, pandas as pd, scipy.stats as stats
+"""
+
+
+@pytest.mark.parametrize("name", PAYOFFS)
+def test_a_rare_payoff_is_known_by_its_code_and_data(name, file):
+    def made(level, lines=0):
+        exec(IMPORTS + "\n" * lines + PAYOFFS[name].replace("LEVEL", str(level)), names := {"__name__": "__main__"})
+        return names["payoff"]
+
+    settings = {"estimator": "crude", "samples": 4096, "checkpoint": file}
+    first = solve(gaussian(), payoff := made(20.0), **settings)
+    for same in (payoff, made(20.0, lines=3)):
+        assert bits(solve(gaussian(), same, **settings)) == bits(first)
+    with pytest.raises(tiltmc.JobError, match=r"another job: `payoff.*` has changed"):
+        solve(gaussian(), made(20.5), **settings)
+
+
+def test_a_script_resumes_in_a_new_process(tmp_path):
+    script = IMPORTS + "import tiltmc\n"
+    for at, text in enumerate(PAYOFFS.values()):
+        script += f"{text.replace('LEVEL', '2.0')}\n"
+        script += f"tiltmc.estimate({gaussian()}, payoff, estimator='crude', samples=4096, checkpoint='{at}')\n"
+    for lines in (0, 2):
+        (tmp_path / "script.py").write_text("\n" * lines + script)
+        subprocess.run([sys.executable, "script.py"], cwd=tmp_path, check=True)
+
+
+def test_a_level_that_the_payoff_reads_from_a_file_shows_at_far_points(file, tmp_path):
+    def payoff(x):
+        return (x[:, 0] - float(level.read_text())).clip(0)
+
+    (level := tmp_path / "level").write_text("4")
+    solve(gaussian(), payoff, samples=1024, checkpoint=file)
+    level.write_text("4.5")
+    with pytest.raises(tiltmc.JobError, match="other values"):
+        solve(gaussian(), payoff, samples=1024, checkpoint=file)
+
+
+PLUGIN = """
+import tiltmc
+
+@tiltmc.component
+class Far:
+    level: float = tiltmc.key("", default=20.0)
+
+    def values(self, paths):
+        from far_scale import SCALE
+        return paths.x[:, 0] ** 2 + 1 * SCALE * (paths.x[:, 0] > self.level)
+
+@tiltmc.hookimpl
+def tiltmc_register(registry):
+    registry.add("payoff", "far", Far)
+"""
+
+
+@pytest.mark.parametrize("installed", [False, True])
+def test_an_edited_plugin_is_another_job(installed, file, tmp_path):
+    (info := (site := tmp_path / "site-packages" if installed else tmp_path) / "far-1.dist-info").mkdir(parents=True)
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: far\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[tiltmc]\nfar = far\n" * installed)
+    (tmp_path / "job.json").write_text(json.dumps({"model": gaussian(), "payoff": "far", "samples": 4096}))
+
+    def run(text, scale=1):
+        (site / "far.py").write_text(text)
+        (tmp_path / "far_scale.py").write_text(f"SCALE = {scale}")
+        words = [sys.executable, "-B", "-m", "tiltmc", "run", "job.json", "--checkpoint", file]
+        words += [] if installed else ["--plugin", "far.py"]
+        environment = os.environ | {"PYTHONPATH": str(site)}
+        return subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True).stderr
+
+    assert "error" not in run(PLUGIN)
+    assert "error" not in run("# A comment.\n" + PLUGIN)
+    for edit in ((PLUGIN.replace("1 *", "100 *"),), (PLUGIN.replace("20.0", "21.0"),), (PLUGIN, 2)):
+        assert "another job" in run(*edit)
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_built_in_code_is_no_part_of_the_identity(name):
+    job = make_job(JOBS[name])
+    stored = Identity.of(job, compose(job)[0]).to_dict()
+    assert (stored["code"], stored["fingerprint"]) == ({}, [])
 
 
 def test_two_runs_cannot_share_one(file):

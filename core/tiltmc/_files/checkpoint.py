@@ -1,6 +1,6 @@
 """A run's journal in a file.
 
-The file has two lines of JSON. The first gives the format, the job's digest, its seed, and the digest of the
+The file has two lines of JSON. The first gives the format, the job's identity, its seed, and the digest of the
 second, which holds the journal. An array is `{"array": base64 of its little-endian bytes, "type", "shape"}`.
 """
 
@@ -16,17 +16,16 @@ import attrs
 import numpy as np
 
 from tiltmc._component import changed
+from tiltmc._compose import Pipeline
 from tiltmc._errors import JobError, RunError
 from tiltmc._estimate import Notice
 from tiltmc._files.output import check_writable, write_whole
+from tiltmc._identity import Identity
 from tiltmc._job import Job
 from tiltmc._journal import Journal
-from tiltmc._problem import Problem
-from tiltmc._random import Points, Stream
 
 FORMAT = 1
 
-_PROBES = 8
 _TYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 
 
@@ -44,24 +43,6 @@ def _decoded(table: dict[str, Any]) -> Any:
 
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
-
-
-def _identity(job: Job) -> str:
-    """Digest the keys that differ from their defaults, so that a key added in a later version changes nothing."""
-    tables = job.to_dict(defaults=False)
-    kept = {name: tables[name] for name in (*job.components, "start_from") if name != "executor" and name in tables}
-    return _digest(json.dumps(kept, sort_keys=True))
-
-
-def _fingerprint(job: Job) -> list[float]:
-    """A job names its Python functions but cannot hold them, so they are known by their values at fixed points."""
-    problem = Problem(job.components["model"], job.components["payoff"])
-    if '"python' not in json.dumps([job.to_dict()[kind] for kind in ("model", "payoff")]):
-        return []
-    points = Points(Stream(0).uniforms(_PROBES, problem.model.noise.dim), Stream(0))
-    paths = problem.paths(problem.model.noise.draw(points), strict=False)
-    values, scores = problem.valued(paths, scored=True, strict=False)
-    return np.nan_to_num([*values, *(() if scores is None else scores), paths.x.sum()]).tolist()
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -106,7 +87,7 @@ class _File:
 
 
 @contextmanager
-def checkpointed(job: Job, path: Path, notices: list[Notice]) -> Iterator[tuple[Job, Journal]]:
+def checkpointed(job: Job, pipeline: Pipeline, path: Path, notices: list[Notice]) -> Iterator[tuple[Job, Journal]]:
     """Give the job, with the stored seed if it had none, and its journal. A failure to write goes to `notices`."""
     from filelock import FileLock, Timeout
 
@@ -119,21 +100,20 @@ def checkpointed(job: Job, path: Path, notices: list[Notice]) -> Iterator[tuple[
     except Timeout:
         raise JobError(f"another run is using the checkpoint {path}; wait for it, or name another file") from None
     try:
-        header = {
-            "tiltmc-checkpoint": FORMAT,
-            "job": _identity(job),
-            "seed": job.settings.seed,
-            "fingerprint": _fingerprint(job),
-        }
+        identity = Identity.of(job, pipeline)
+        header = {"tiltmc-checkpoint": FORMAT, "seed": job.settings.seed, **identity.to_dict()}
         file, content = _File(path, header, notices), dict[str, Any]()
         if path.exists():
             stored, content = _read(path)
-            ours, theirs = np.array(header["fingerprint"]), np.array(stored["fingerprint"])
-            if stored["job"] != header["job"] or ours.shape != theirs.shape or not np.allclose(ours, theirs, 1e-9, 0):
-                raise JobError(f"the checkpoint {path} belongs to another job. It was left as it is; name another file")
+            if difference := identity.difference(stored):
+                raise JobError(
+                    f"the checkpoint {path} belongs to another job: {difference}. "
+                    "It was left as it is; name another file"
+                )
             if job.seeded and stored["seed"] != header["seed"]:
                 raise JobError(f"the checkpoint {path} belongs to another job, with the seed {stored['seed']}", "seed")
-            header["seed"] = stored["seed"]
+            identity.forget_as(stored)
+            header |= {"seed": stored["seed"], **identity.to_dict()}
         journal = Journal(file, **content)
         if not content:
             file.write(journal)
@@ -143,6 +123,8 @@ def checkpointed(job: Job, path: Path, notices: list[Notice]) -> Iterator[tuple[
                 journal,
             )
         finally:
+            identity.forget_state()
+            header |= identity.to_dict()
             journal.save()
     finally:
         lock.release()
