@@ -2,6 +2,7 @@
 
 import collections.abc
 import math
+import re
 import sys
 from collections.abc import Mapping
 from functools import cache, partial
@@ -17,8 +18,10 @@ from tiltmc._arrays import Ranks, is_sparse
 from tiltmc._errors import JobError, brief, suggest
 from tiltmc._files.data import MOST_ENTRIES, MOST_STATES, read_array
 from tiltmc._files.numbers import Ambiguous, number
+from tiltmc._labels import labelled, labels_of
 
 _SCALARS = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
+_FILE_NAME = re.compile(r"(?i)[^={\s]{1,200}\.(csv|tsv|txt|dat|npy|mtx)\b")
 _RANKS = ("a number", "a list of numbers", "a matrix (a list of rows of equal length)")
 
 
@@ -75,7 +78,20 @@ def _unquoted(value: Any, depth: int = 0) -> Any:
     return value if read is None else read
 
 
+def _refuse_disguised(value: Any, depth: int = 0) -> None:
+    """Refuse what NumPy would turn into a number that nobody meant."""
+    if isinstance(value, list | tuple) and depth < 2 and not set(map(type, value)) <= {int, float}:
+        for item in value:
+            _refuse_disguised(item, depth + 1)
+    if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
+        raise JobError("has a masked entry; fill it or drop it")
+    types = value.dtypes if hasattr(value, "columns") else [getattr(value, "dtype", None)]
+    if any(getattr(one, "kind", "") in ("m", "M") for one in types):
+        raise JobError(f"expected a number, not a date or a duration such as {brief(value)}; 30 days is 30 / 365 years")
+
+
 def _number(value: Any, kind: Any) -> float | int:
+    _refuse_disguised(value)
     value = _unquoted(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -126,6 +142,12 @@ def _sparse(value: Any) -> Any:
 def _array(value: Any, kind: Any) -> Any:
     if isinstance(value, Mapping) and value.keys() == {"file"} and isinstance(value["file"], str | PathLike):
         value = read_array(str(value["file"]), ranks_of(kind))
+    if isinstance(value, str) and (name := _FILE_NAME.search(value[:300])):
+        raise JobError(
+            f'to read a file, write {{file = "{name[0]}"}}; in a shell, put single quotes around the whole KEY=VALUE'
+        )
+    _refuse_disguised(value)
+    labels = labels_of(value)
     if get_args(kind)[1].sparse and (is_sparse(value) or isinstance(value, Mapping)):
         return _sparse(value)
     if is_sparse(value) and math.prod(value.shape) > MOST_ENTRIES:
@@ -149,7 +171,7 @@ def _array(value: Any, kind: Any) -> Any:
         raise JobError(f"expected finite numbers, got {brief(value)}")
     array = array.astype(float, order="C")
     array.flags.writeable = False
-    return array if array.ndim else float(array)
+    return labelled(array, labels) if array.ndim else float(array)
 
 
 def _choice(value: Any, kind: Any) -> Any:
@@ -179,10 +201,11 @@ def _union(value: Any, kind: Any) -> Any:
 
 
 def _sequence(value: Any, kind: Any) -> tuple[Any, ...]:
+    labels = labels_of(value)
     value = value.to_numpy() if hasattr(value, "to_numpy") else value
     if not (isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)):
         raise _mismatch(value, kind)
-    return tuple(convert(item, get_args(kind)[0], f"[{index}]") for index, item in enumerate(value))
+    return labelled(tuple(convert(item, get_args(kind)[0], f"[{at}]") for at, item in enumerate(value)), labels)
 
 
 def _mapping(value: Any, kind: Any) -> dict[str, Any]:

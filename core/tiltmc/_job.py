@@ -14,6 +14,7 @@ from tiltmc._convert import build, keys_of
 from tiltmc._errors import JobError, brief, suggest
 from tiltmc._files.jobs import read_table
 from tiltmc._functions import Function
+from tiltmc._labels import check_order
 from tiltmc._protocols import REQUIRED
 from tiltmc._registry import catalog
 
@@ -134,8 +135,26 @@ def overridden(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str
     return {name: value for name, value in table.items() if name not in dropped} | dict(changes)
 
 
+def _components(given: Mapping[str, Any]) -> dict[str, Any]:
+    try:
+        components = {kind: make_component(kind, given[kind]) for kind in REQUIRED if kind in given}
+    except JobError as error:
+        name = error.key.rpartition(".")[2]
+        if error.problem.startswith("unknown key") and name in (*REQUIRED, *keys_of(Settings)):
+            hint = f"unknown key here. `{name}` is a top-level key; in TOML, move it above the first [table]"
+            raise JobError(hint, error.key) from None
+        raise
+    check_order({kind: components[kind] for kind in ("model", "payoff")})
+    return components
+
+
 def make_job(table: Mapping[str, Any]) -> Job:
     """Check a job's table and build its components. A key whose value is None counts as absent."""
+    if {"format", "value", "job"} <= table.keys():
+        raise JobError(
+            "this is a result, not a job. To repeat it, save its `job` table as a file, or in Python pass "
+            "tiltmc.Result.load(FILE).job to tiltmc.run. To reuse its measure, name it in a job's `start_from`"
+        )
     valid = [*REQUIRED, *keys_of(Settings)]
     for name in table:
         if name not in valid:
@@ -144,7 +163,8 @@ def make_job(table: Mapping[str, Any]) -> Job:
     for kind in ("model", "payoff"):
         if kind not in given:
             raise JobError(f"missing; a job needs a [{kind}] table. {suggest('', catalog().of_kind(kind))}", kind)
-    components = {kind: make_component(kind, given.pop(kind)) for kind in REQUIRED if kind in given}
+    components = _components(given)
+    given = {name: value for name, value in given.items() if name not in components}
     seeded = "seed" in given
     # 53 bits survive readers that hold every JSON number as a float.
     if isinstance(seed := given.setdefault("seed", secrets.randbits(53)), np.random.Generator):

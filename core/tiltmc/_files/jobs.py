@@ -4,6 +4,7 @@ import json
 import re
 import tomllib
 from collections import Counter
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,13 @@ from tiltmc._files.text import MEGABYTE, decoded, read_bytes
 
 _MOST_JSON, _MOST_TOML = 128 * MEGABYTE, 16 * MEGABYTE
 _MOST_DEPTH = 32
+_TOML_HINTS = (
+    (r"\d\s*%", 'A percentage needs quotes, as in "20%"; or write 0.2'),
+    (r"^[-+]?\d[\d.]*,\d", "Write a number with a decimal point and no commas, as in 0.2; a list needs [brackets]"),
+    (r"(?<![\w.])\.\d|\d\.(?!\d)", "A decimal point needs a digit on each side, as in 0.2"),
+    (r"^(True|False|TRUE|FALSE)\b", "Write true and false in lower case"),
+    (r"^[^\W\d]", "Text needs quotes"),
+)
 
 
 def _without_repeats(text: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -24,6 +32,15 @@ def _without_repeats(text: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             )
             raise ValueError(f"the key '{name}' is given {count} times in one table (it stands at {places})")
     return dict(pairs)
+
+
+def _toml_hint(text: str, error: Exception) -> str:
+    found = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(found[1]) - 1 if found else -1][:1000]
+    value = re.sub(r"\"[^\"]*\"|'[^']*'|#.*", '""', line.partition("=")[2]).strip()
+    if "overwrite" in str(error):
+        return ""
+    return next((f". {hint}" for pattern, hint in _TOML_HINTS if re.search(pattern, value)), "")
 
 
 def read_table(file: str | PathLike[str]) -> dict[str, Any]:
@@ -44,7 +61,8 @@ def read_table(file: str | PathLike[str]) -> dict[str, Any]:
         )
     except (ValueError, RecursionError) as error:
         why = "it is nested too deeply" if isinstance(error, RecursionError) else error
-        raise JobError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {why}") from None
+        hint = _toml_hint(text, error) if isinstance(error, tomllib.TOMLDecodeError) else ""
+        raise JobError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {why}{hint}") from None
     if not isinstance(table, dict):
         raise JobError(f"{path} must hold a table of keys, not a {type(table).__name__}")
     return table
@@ -60,6 +78,16 @@ def _anchored(value: Any, folder: Path, depth: int) -> Any:
     if isinstance(value, list) and not {dict, list}.isdisjoint(map(type, value)):
         return [_anchored(item, folder, depth + 1) for item in value]
     return value
+
+
+def files_named(value: Any) -> Iterator[Path]:
+    """Yield the files that a job's table reads."""
+    if isinstance(value, dict):
+        yield from (Path(value[name]) for name in ("file", "start_from") if isinstance(value.get(name), str))
+        value = list(value.values())
+    if isinstance(value, list) and not {dict, list}.isdisjoint(map(type, value)):
+        for item in value:
+            yield from files_named(item)
 
 
 def read_job(file: str | PathLike[str]) -> dict[str, Any]:
