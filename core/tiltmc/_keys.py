@@ -56,7 +56,7 @@ def with_key(table: Mapping[str, Any], text: str, value: Any) -> dict[str, Any]:
     first, *rest = parsed(text)
     if not rest:
         return overridden(table, {str(first): value})
-    holder = table.get(str(first))
+    holder = table.get(str(first), "threads" if first == "executor" else None)
     try:
         return {**table, str(first): replaced({"type": holder} if isinstance(holder, str) else holder, rest, value)}
     except JobError as error:

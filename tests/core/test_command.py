@@ -1,14 +1,17 @@
+import csv
 import json
 import signal
 import subprocess
 import sys
 import tomllib
+from importlib.metadata import version
 from pathlib import Path
 
 import jsonschema
 import pytest
 
 from support import command
+from tiltmc._registry import catalog
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "docs/examples").glob("*.toml"))
 
@@ -134,3 +137,85 @@ def test_ctrl_c_prints_the_partial_result(job):
     assert (process.returncode, result["status"]) == (130, "interrupted")
     assert result["value"] == pytest.approx(0.56048, abs=0.01)
     assert "Traceback" not in errors
+
+
+PLUGIN = """
+import sys, warnings, tiltmc
+
+class Leaving:
+    def values(self, paths):
+        sys.exit(0)
+
+@tiltmc.hookimpl
+def tiltmc_register(registry):
+    registry.add("payoff", "NAME", Leaving)
+"""
+
+
+@pytest.fixture
+def plugin(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(catalog(), "entries", dict(catalog().entries))
+    (path := tmp_path / "mine.py").write_text(PLUGIN.replace("NAME", "leaving"))
+    return path
+
+
+@pytest.mark.parametrize("name", ["mine.py", "spot.csv", "start.json", "link.csv"])
+def test_no_output_overwrites_an_input(job, plugin, name):
+    Path("spot.csv").write_text("50\n" * 40)
+    Path("link.csv").symlink_to("spot.csv")
+    assert command("run", job, "--output", "start.json").exit_code == 0
+    before, changes = Path(name).read_bytes(), ['model.spot={file="spot.csv"}', "start_from=start.json"]
+    sets, overs = ([word for change in changes for word in (option, change)] for option in ("--set", "--over"))
+    for words in (
+        *(["run", job, *sets, option] for option in ("--output", "--report", "--checkpoint")),
+        ["sweep", job, *sets, "--over", "seed=1,2", "--output"],
+        ["sweep", job, *overs, "--output"],
+    ):
+        done = command(*words, name, "--plugin", plugin)
+        assert (done.exit_code, Path(name).read_bytes()) == (2, before)
+        assert "would overwrite" in done.stderr
+
+
+def test_a_plugin_that_exits_is_an_error(job, plugin):
+    done = command("run", job, "--plugin", plugin, "--set", "payoff=leaving")
+    assert (done.exit_code, "sys.exit(0)" in done.stderr) == (1, True)
+    plugin.write_text("raise SystemExit(0)")
+    done = command("run", job, "--plugin", plugin)
+    assert (done.exit_code, "cannot be loaded: SystemExit" in done.stderr) == (2, True)
+
+
+@pytest.mark.filterwarnings("default::tiltmc.PluginWarning")
+def test_a_warning_is_one_plain_line(plugin):
+    plugin.write_text(PLUGIN.replace("NAME", "call"))
+    (line,) = command("list", "--plugin", plugin).stderr.splitlines()
+    assert line.startswith("warning: both tiltmc_finance and")
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_an_output_keeps_its_permissions(job, tmp_path, mode):
+    (output := tmp_path / "out.json").touch()
+    output.chmod(mode)
+    assert command("run", job, "--output", output).exit_code == 0
+    assert output.stat().st_mode & 0o777 == mode
+
+
+def test_an_output_has_the_format_that_its_name_says(job, tmp_path):
+    done = command("run", job, "--json", "--output", tmp_path / "r.csv")
+    (row,) = csv.DictReader((tmp_path / "r.csv").read_text().splitlines())
+    assert float(row["value"]) == json.loads(done.stdout)["value"]
+    assert command("run", job, "--output", tmp_path / "r.xlsx").exit_code == 2
+
+
+def test_a_result_is_not_taken_for_a_job(job, tmp_path):
+    assert command("run", job, "--set", "executor.workers=1", "--output", tmp_path / "r.json").exit_code == 0
+    assert "this is a result" in command("run", tmp_path / "r.json").stderr
+
+
+def test_a_resumed_run_says_so(job, tmp_path):
+    first, second = (command("run", job, "--checkpoint", tmp_path / "c").stderr for _ in range(2))
+    assert (first, second) == ("", f"resuming from {tmp_path / 'c'}\n")
+
+
+def test_the_version():
+    assert command("--version").stdout == f"tiltmc {version('tiltmc')}\n"

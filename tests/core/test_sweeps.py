@@ -125,3 +125,13 @@ def test_a_result_that_does_not_fit_is_refused():
         solve(gaussian(3), event("sum(x) > 5"), start_from=first, optimizer="fixed")
     with pytest.raises(tiltmc.JobError, match=r"start_from: .*no single tuned measure"):
         solve(gaussian(), event("x[0] > 1"), start_from=solve(gaussian(), expression("1")))
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [("0:1e9:1", "more than 100,000"), ("130:100:10", "write 130:100:-10"), ("100:130", "three"), ("1:2:0", "of 0")],
+)
+def test_a_bad_range_is_refused_with_its_cause(job, values, message):
+    done = command("sweep", job, "--over", f"payoff.strike={values}")
+    assert done.exit_code == 2
+    assert message in done.stderr

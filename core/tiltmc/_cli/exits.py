@@ -2,6 +2,7 @@
 
 import re
 import traceback
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -32,6 +33,14 @@ def exit_status(result: "Result") -> int:
 
 
 @contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Print Python's warnings as the command's own, with no source line."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}", err=True)
+        yield
+
+
+@contextmanager
 def errors_as_exits() -> Iterator[None]:
     """Print our own errors as one message. Only a fault in other code gets a traceback."""
     try:
@@ -41,6 +50,9 @@ def errors_as_exits() -> Iterator[None]:
         raise typer.Exit(BAD_JOB if isinstance(error, JobError) else FAILED) from None
     except KeyboardInterrupt:
         raise typer.Exit(INTERRUPTED) from None
+    except SystemExit as error:
+        say(f"error: a plugin called sys.exit({error.code!r}), which ended the run", err=True)
+        raise typer.Exit(FAILED) from None
     except MemoryError:
         typer.echo("error: the run needs more memory than this machine has", err=True)
         raise typer.Exit(FAILED) from None

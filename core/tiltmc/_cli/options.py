@@ -1,5 +1,7 @@
 """The arguments that several commands share."""
 
+import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -48,5 +50,18 @@ def job_table(file: Path, changes: list[str] | None, workers: int | None, plugin
             raise JobError(f"--set takes KEY=VALUE, as in payoff.strike=60; got '{change}'")
         table = with_key(table, path, read_value(text))
     if workers is not None:
-        table = with_key({"executor": "threads"} | table, "executor.workers", workers)
+        table = with_key(table, "executor.workers", workers)
     return table
+
+
+def check_outputs(outputs: dict[str, Path | None], files: list[Path], tables: Iterable[dict[str, Any]]) -> None:
+    """Refuse to write over another output, the `files`, a file that the jobs' `tables` name, or a plugin's module."""
+    from tiltmc._files.jobs import files_named
+    from tiltmc._files.output import check_writable
+
+    taken = {*files, *(file for table in tables for file in files_named(table))}
+    for option, path in outputs.items():
+        if path:
+            modules = list(sys.modules.values()) if path.suffix == ".py" else []
+            check_writable(path, option, [*taken, *(Path(getattr(one, "__file__", None) or "") for one in modules)])
+            taken.add(path)

@@ -7,9 +7,12 @@ from typing import Annotated
 import typer
 
 from tiltmc._cli.exits import errors_as_exits, exit_status, say
-from tiltmc._cli.options import AsJson, Changes, JobFile, Plugins, Workers, job_table
+from tiltmc._cli.options import AsJson, Changes, JobFile, Plugins, Workers, check_outputs, job_table
+from tiltmc._cli.table import as_csv, check_format
 
-Output = Annotated[Path | None, typer.Option(metavar="FILE", help="Also save the result as JSON.")]
+Output = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Also save the result as JSON, or as CSV if so named.")
+]
 Checkpoint = Annotated[Path | None, typer.Option(metavar="FILE", help="Save progress here, and resume from it.")]
 Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also save a page with pictures.")]
 
@@ -30,26 +33,25 @@ def run(
     tolerance; 130 interrupted, with the partial result printed.
     """
     from tiltmc._execute import execute
-    from tiltmc._files.output import check_writable, write_whole
+    from tiltmc._files.output import write_whole
     from tiltmc._job import make_job
     from tiltmc._show import page, pictures, progress, summary
 
     with errors_as_exits():
-        checked, taken = make_job(job_table(job, changes, workers, plugins)), [job]
-        for option, path in (("--output", output), ("--checkpoint", checkpoint), ("--report", report)):
-            if path:
-                check_writable(path, option, taken)
-                taken.append(path)
+        checked = make_job(table := job_table(job, changes, workers, plugins))
+        outputs = {"--output": output, "--checkpoint": checkpoint, "--report": report}
+        check_outputs(outputs, [job, *(plugins or ())], [table])
+        check_format(output)
         if report:
             pictures.require_matplotlib()
         with progress.progress_bar() as watch:
-            result = execute(checked, watch, checkpoint)
+            result = execute(checked, watch, checkpoint, lambda: say(f"resuming from {checkpoint}", err=True))
         text = json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json or output else ""
         say(text if as_json else summary.summary(result))
         for warning in result.warnings:
             say(f"warning [{warning['code']}]: {warning['message']}", err=True)
         if output:
-            write_whole(output, text + "\n")
+            write_whole(output, as_csv([result]) if output.suffix.lower() == ".csv" else text + "\n")
         if report:
             write_whole(report, page.page(result))
     raise typer.Exit(exit_status(result))

@@ -1,18 +1,18 @@
 """`tiltmc sweep`."""
 
-import csv
-import io
 import json
-import math
+import re
+from collections.abc import Iterator
 from contextlib import suppress
-from decimal import Decimal, InvalidOperation
+from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from tiltmc._cli.exits import DONE, DOUBTFUL, FAILED, INTERRUPTED, errors_as_exits, exit_status, say
-from tiltmc._cli.options import AsJson, Changes, JobFile, Plugins, Workers, job_table, read_value
+from tiltmc._cli.options import AsJson, Changes, JobFile, Plugins, Workers, check_outputs, job_table, read_value
+from tiltmc._cli.table import as_csv, check_format, lines
 from tiltmc._errors import JobError
 
 if TYPE_CHECKING:
@@ -29,12 +29,24 @@ Output = Annotated[
 _MOST_IN_RANGE = 100_000
 
 
-def _values(text: str) -> list[Any]:
-    with suppress(InvalidOperation, ValueError):
+def _range(text: str) -> list[Any]:
+    try:
         start, stop, step = map(Decimal, text.split(":"))
-        if not (step and 0 <= (stop - start) / step < _MOST_IN_RANGE):
-            return []
-        return [read_value(str(start + at * step)) for at in range(int((stop - start) / step) + 1)]
+        steps = (stop - start) / step if step else None
+    except (ArithmeticError, ValueError):
+        raise JobError(f"a range has three numbers, START:STOP:STEP, as in 100:130:10; got '{text}'") from None
+    if steps is None:
+        raise JobError(f"the range {text} has a step of 0")
+    if steps < 0:
+        raise JobError(f"the range {text} steps away from its end; write {start}:{stop}:{-step}")
+    if steps >= _MOST_IN_RANGE:
+        raise JobError(f"the range {text} has more than {_MOST_IN_RANGE:,} points; take a longer step")
+    return [read_value(str(start + at * step)) for at in range(int(steps) + 1)]
+
+
+def _values(text: str) -> list[Any]:
+    if ":" in text and re.fullmatch(r"[-+\d.:_eE%\s]+", text):
+        return _range(text)
     listed = read_value(f"[{text}]")
     return listed if isinstance(listed, list) else [read_value(part) for part in text.split(",")]
 
@@ -43,46 +55,26 @@ def _axes(over: list[str]) -> dict[str, list[Any]]:
     axes = {}
     for text in over:
         name, _, values = (part.strip() for part in text.partition("="))
-        if name in axes or values.count(":") == 1 or not _values(values):
-            raise JobError(f"--over takes each key once, as KEY=A,B,C or KEY=START:STOP:STEP; got '{text}'")
-        axes[name] = _values(values)
+        if not name or not values:
+            raise JobError(f"--over takes KEY=A,B,C or KEY=START:STOP:STEP; got '{text}'")
+        if name in axes:
+            raise JobError(f"--over names {name} twice; give all its values in one list")
+        try:
+            axes[name] = _values(values)
+        except JobError as error:
+            raise error.under(f"--over {name}") from None
     return axes
 
 
-def _row(result: "Result") -> dict[str, Any]:
-    row = result.diagnostics["point"] | {"value": result.value, "stderr": result.stderr}
-    row |= {"low": result.interval[0], "high": result.interval[1]}
-    extras = {
-        "lower": result.lower,
-        "upper": result.upper,
-        "shortfall": result.shortfall,
-        **(result.sensitivities or {}),
-    }
-    for name, figure in extras.items():
-        label = f"d({name})" if "." in name else name
-        row |= {label: figure["value"], f"{label} stderr": figure["stderr"]} if figure else {}
-    codes = " ".join(warning["code"] for warning in result.warnings)
-    return row | {
-        "status": result.status,
-        "reliable": result.reliable,
-        "evaluations": result.evaluations,
-        "warnings": codes,
-    }
+def _variants(table: dict[str, Any], axes: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
+    """Yield the job, and the job with each value that may name a file."""
+    from tiltmc._keys import with_key
 
-
-def _inert(cell: Any) -> Any:
-    """Keep a spreadsheet from reading text as a formula."""
-    if isinstance(cell, float) and math.isnan(cell):
-        return ""
-    return (
-        f"'{cell}" if isinstance(cell, str) and (cell[:1] in "\t\r" or cell.lstrip()[:1] in "=+-@") and cell else cell
-    )
-
-
-def _lines(results: list["Result"]) -> list[list[Any]]:
-    rows = list(map(_row, results))
-    names = list(max(rows, key=len, default=()))
-    return [names, *([row.get(name, "") for name in names] for row in rows)]
+    yield table
+    for name, values in axes.items():
+        for value in values:
+            with suppress(JobError):
+                yield from [with_key(table, name, value)] if isinstance(value, str | dict | list) else ()
 
 
 def sweep(
@@ -95,7 +87,7 @@ def sweep(
     plugins: Plugins = None,
 ) -> None:
     """Run a job at each combination of some keys' values. Each point starts from its neighbour's tuned measure."""
-    from tiltmc._files.output import check_writable, write_whole
+    from tiltmc._files.output import write_whole
     from tiltmc._show.progress import progress_bar
     from tiltmc._show.summary import aligned
     from tiltmc._sweep import each_point
@@ -103,19 +95,18 @@ def sweep(
     results: list[Result] = []
     statuses = {INTERRUPTED}
     with errors_as_exits():
-        table = job_table(job, changes, workers, plugins)
-        if output:
-            check_writable(output, "--output", [job])
+        table, axes = job_table(job, changes, workers, plugins), _axes(over)
+        check_outputs({"--output": output}, [job, *(plugins or ())], _variants(table, axes))
+        check_format(output)
         with suppress(KeyboardInterrupt), progress_bar() as watch:
-            results.extend(each_point(table, _axes(over), watch))
+            results.extend(each_point(table, axes, watch))
             statuses = set(map(exit_status, results))
         text = json.dumps([result.to_dict() for result in results], indent=2, allow_nan=False)
-        shown = [[f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in line] for line in _lines(results)]
+        shown = [[f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in line] for line in lines(results)]
         say(text if as_json else aligned(shown))
         for result in results:
             for warning in result.warnings:
                 say(f"warning [{warning['code']}] at {result.diagnostics['point']}: {warning['message']}", err=True)
         if output:
-            csv.writer(sheet := io.StringIO()).writerows(map(_inert, line) for line in _lines(results))
-            write_whole(output, text + "\n" if output.suffix.lower() == ".json" else sheet.getvalue())
+            write_whole(output, text + "\n" if output.suffix.lower() == ".json" else as_csv(results))
     raise typer.Exit(next((status for status in (INTERRUPTED, FAILED, DOUBTFUL) if status in statuses), DONE))

@@ -1,0 +1,60 @@
+"""Results as the rows of a table, and as a file."""
+
+import csv
+import io
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tiltmc._errors import JobError
+
+if TYPE_CHECKING:
+    from tiltmc._result import Result
+
+_OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".tsv", ".html", ".toml", ".npy", ".parquet", ".pdf", ".yaml", ".yml")
+
+
+def _row(result: "Result") -> dict[str, Any]:
+    row = result.diagnostics.get("point", {}) | {"value": result.value, "stderr": result.stderr}
+    row |= {"low": result.interval[0], "high": result.interval[1]}
+    extras = {
+        "lower": result.lower,
+        "upper": result.upper,
+        "shortfall": result.shortfall,
+        **(result.sensitivities or {}),
+    }
+    for name, figure in extras.items():
+        label = f"d({name})" if "." in name else name
+        row |= {label: figure["value"], f"{label} stderr": figure["stderr"]} if figure else {}
+    codes = " ".join(warning["code"] for warning in result.warnings)
+    return row | {
+        "status": result.status,
+        "reliable": result.reliable,
+        "evaluations": result.evaluations,
+        "warnings": codes,
+    }
+
+
+def _inert(cell: Any) -> Any:
+    """Keep a spreadsheet from reading text as a formula."""
+    if isinstance(cell, float) and math.isnan(cell):
+        return ""
+    return (
+        f"'{cell}" if isinstance(cell, str) and (cell[:1] in "\t\r" or cell.lstrip()[:1] in "=+-@") and cell else cell
+    )
+
+
+def lines(results: list["Result"]) -> list[list[Any]]:
+    rows = list(map(_row, results))
+    names = list(max(rows, key=len, default=()))
+    return [names, *([row.get(name, "") for name in names] for row in rows)]
+
+
+def as_csv(results: list["Result"]) -> str:
+    csv.writer(sheet := io.StringIO()).writerows(map(_inert, line) for line in lines(results))
+    return sheet.getvalue()
+
+
+def check_format(output: Path | None) -> None:
+    if output and output.suffix.lower() in _OTHER_FORMATS:
+        raise JobError(f"--output writes JSON or CSV, not {output.suffix}; end the name in .json or .csv")
