@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast, dataclass_transform
 import attrs
 import numpy as np
 
-from tiltmc._arrays import is_sparse, plain
+from tiltmc._arrays import is_frozen_law, is_sparse, plain
 from tiltmc._convert import convert, keys_of
 from tiltmc._errors import JobError, brief
 
@@ -85,6 +85,8 @@ def as_data(value: Any, *, defaults: bool = True) -> Any:
             )
         }
         return {name: as_data(item, defaults=defaults) for name, item in keys.items() if item is not None}
+    if isinstance(value, Mapping) and is_frozen_law(value.get("dist")):
+        return as_data({**value, **as_data(value["dist"])})
     if isinstance(value, Mapping):
         return {name: as_data(item, defaults=defaults) for name, item in value.items()}
     if isinstance(value, list | tuple):
@@ -92,7 +94,7 @@ def as_data(value: Any, *, defaults: bool = True) -> Any:
     if is_sparse(value):
         entries = value.tocoo()
         return plain({"size": value.shape[0], "rows": entries.row, "columns": entries.col, "values": entries.data})
-    if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen scipy.stats law
+    if is_frozen_law(value):
         names = [*(value.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         return plain({"dist": value.dist.name, **dict(zip(names, value.args, strict=False)), **value.kwds})
     if value is None or isinstance(value, str | int | float | np.ndarray | np.generic):

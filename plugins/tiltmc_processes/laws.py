@@ -83,6 +83,10 @@ def _shapes(family: Any) -> list[str]:
     return (family.shapes or "").replace(",", " ").split()
 
 
+def _is_frozen(given: Any) -> bool:
+    return hasattr(given, "dist") and hasattr(given, "isf")
+
+
 def _from_table(table: Mapping[str, Any]) -> Law:
     from scipy import stats
 
@@ -90,9 +94,13 @@ def _from_table(table: Mapping[str, Any]) -> Law:
     kinds = (stats.rv_continuous, stats.rv_discrete)
     families = {name: family for name, family in vars(stats).items() if isinstance(family, kinds)}
     name = given.pop("dist", None)
+    repeat = _Repeat(count=given.pop("count", 1), name=given.pop("name", None))
+    if _is_frozen(name):
+        for keyword in given:
+            raise JobError("a frozen law has its parameters; only `count` and `name` may go with it", str(keyword))
+        return Law(name, repeat.count, repeat.name)
     if not isinstance(name, str) or name not in families:
         raise JobError(f"expected the name of a law in scipy.stats, got {name!r}. {suggest(name, families)}", "dist")
-    repeat = _Repeat(count=given.pop("count", 1), name=given.pop("name", None))
     family = families[name]
     valid = [*_shapes(family), "loc", *(["scale"] if hasattr(family, "pdf") else [])]
     for keyword in given.keys() - set(valid):
@@ -107,9 +115,9 @@ def _from_table(table: Mapping[str, Any]) -> Law:
 
 
 def law_of(given: Any, name: str) -> Law:
-    """Read the job key `name`: a table with `dist` and that law's keywords, or a frozen law."""
+    """Read the job key `name`: a table with `dist` and that law's keywords, or a frozen law, alone or as `dist`."""
     try:
-        if not isinstance(given, Mapping) and not (hasattr(given, "dist") and hasattr(given, "isf")):
+        if not isinstance(given, Mapping) and not _is_frozen(given):
             raise JobError('expected a table such as {dist = "norm", scale = 2}, or a frozen scipy.stats law')
         law = _from_table(given) if isinstance(given, Mapping) else Law(given)
         with np.errstate(all="ignore"):

@@ -58,3 +58,11 @@ def test_uniforms():
 def test_a_bad_input_is_refused(entry, message):
     with pytest.raises(tiltmc.JobError, match=message):
         solve(vector(entry), expression("x[0]"))
+
+
+def test_a_named_input_takes_a_frozen_law():
+    result = solve(vector({"name": "a", "count": 2, "dist": stats.gamma(2, scale=3)}), event("sum(a) > 60"))
+    assert_matches(result, stats.gamma(4, scale=3).sf(60), 0.01)
+    assert tiltmc.run(result.job).value == result.value
+    with pytest.raises(tiltmc.JobError, match=r"inputs\[0\]\.scale: a frozen law"):
+        solve(vector({"dist": stats.gamma(2), "scale": 3}), event("x[0] > 1"))
