@@ -56,13 +56,22 @@ class _Pool:
         # Dask merges calls with one key. `partial` keeps it from reading the items as tasks.
         return self.client.submit(partial(_portable_task(), self._version, payload, items), key=f"tiltmc-{uuid4().hex}")
 
+    def _fetched(self, task: Any) -> Any:
+        """Wait a second for an outcome. `task.result` alone logs a traceback if the worker dies during the fetch."""
+
+        async def fetch() -> list[Any]:
+            return await self.client.gather([task], errors="skip", asynchronous=True)
+
+        outcomes = self.client.sync(fetch, callback_timeout=1)
+        return outcomes[0] if outcomes else task.result(timeout=1)
+
     def result(self, task: Any) -> tuple[list[Any], float]:
         from distributed import KilledWorker
 
         staffed = time.monotonic()
         while time.monotonic() - staffed < self.patience:
             try:
-                outcome = task.result(timeout=1)
+                outcome = self._fetched(task)
             except KilledWorker:
                 raise RunError(
                     "one block keeps killing its worker. The payoff may crash, or run out of memory."

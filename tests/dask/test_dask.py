@@ -1,5 +1,7 @@
+import gc
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -124,3 +126,19 @@ def test_a_worker_with_another_version(tmp_path):
 def test_a_cluster_with_no_worker(tmp_path):
     with cluster(tmp_path, 0) as (address, _), pytest.raises(tiltmc.RunError, match="no worker"):
         solve(MARKET, CALL, executor={"type": "dask", "address": address, "timeout": 2})
+
+
+@pytest.mark.slow
+def test_the_last_worker_dying_with_a_result_gives_only_our_error(tmp_path, monkeypatch, caplog):
+    async def kill_then_gather(*arguments):
+        if doomed:
+            os.kill(doomed.pop(), signal.SIGKILL)
+        return await gather(*arguments)
+
+    with cluster(tmp_path, 1) as (address, client):
+        doomed, gather = list(client.run(os.getpid).values()), Client._gather_remote
+        monkeypatch.setattr(Client, "_gather_remote", kill_then_gather)
+        with pytest.raises(tiltmc.RunError, match="no worker"):
+            solve(MARKET, CALL, executor={"type": "dask", "address": address, "timeout": 3})
+    gc.collect()
+    assert not [record for record in caplog.records if record.name == "asyncio"]
