@@ -14,7 +14,10 @@ _NUMBERS_AT_ONCE = 2**20
 
 
 class Samples(NamedTuple):
-    """Final states `x`, a row for each sample, with their payoffs. `mean(values * weights)` estimates the value."""
+    """Final states `x`, a row for each sample, with their payoffs.
+
+    `mean(values * weights)` estimates the payoff's mean, which is the result's value unless that is a quantile.
+    """
 
     x: Array
     values: Array

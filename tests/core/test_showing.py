@@ -117,3 +117,13 @@ def test_a_browser_shows_the_report(report, tmp_path):
 
     orange = abs(imread(Path(tmp_path / "shot.png"))[..., :3] - [0.85, 0.45, 0.05]).sum(axis=2) < 0.3
     assert orange.sum() > 100
+
+
+@pytest.mark.parametrize(("level", "sign"), [(0.999, 1), (0.001, -1)])
+def test_a_quantile_draws_the_losses_themselves(level, sign):
+    result = solve(gaussian(2), lambda x: x.sum(axis=1), estimator={"type": "quantile", "level": level})
+    x, values, weights = result.draw(20_000)
+    assert (values == x.sum(axis=1)).all()
+    assert_mean(weights * (sign * values > sign * result.value), 0.001, 3e-5)
+    assert (result.draw(5).x == result.draw(5).x).all()
+    assert (result.draw(5).x != result.draw(5, seed=2).x).all()
