@@ -55,6 +55,7 @@ def lines():
             yield from (
                 f"{kind} {name}: {doc.name} {doc.default}".strip() for doc in key_docs(catalog().find(kind, name))
             )
+    yield from (f"command {' '.join(option.opts)}" for option in get_command(app).params)
     for name, command in get_command(app).commands.items():
         yield from (f"command {name} {' '.join(option.opts)}" for option in command.params)
 

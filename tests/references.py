@@ -17,7 +17,7 @@ def merton_call(spot, strike, rate, vol, intensity, mean, sd):
         * black_call(
             spot * math.exp(drift + n * (mean + sd**2 / 2)), strike, math.hypot(vol, sd * n**0.5), math.exp(-rate)
         )
-        for n in range(120)
+        for n in range(int(intensity + 10 * intensity**0.5) + 30)
     )
 
 

@@ -19,9 +19,17 @@ T = TypeVar("T")
 
 
 @attrs.define
+class Demand:
+    """Whether a map's results are still wanted. Blocks in threads see it change, and so end soon after Ctrl-C."""
+
+    wanted: bool = True
+
+
+@attrs.define
 class _Block:
     kernels: Mapping[str, str] = attrs.field(factory=dict)
     deadline: float = math.inf
+    demand: Demand = attrs.field(factory=Demand)
     notices: dict[Notice, None] = attrs.field(factory=dict)
 
 
@@ -29,10 +37,10 @@ _imported = cache(resolve_name)
 _current: ContextVar[_Block] = ContextVar("block")
 
 
-def in_block(function: Callable[[Any], T], kernels: Mapping[str, str], timed: tuple[Any, float]) -> T:
+def in_block(function: Callable[[Any], T], kernels: Mapping[str, str], demand: Demand, timed: tuple[Any, float]) -> T:
     """Call `function` on an item, with the seconds that it has. Each kernel is given as `"module:function"`."""
     item, seconds = timed
-    token = _current.set(_Block(kernels, time.perf_counter() + seconds))
+    token = _current.set(_Block(kernels, time.perf_counter() + seconds, demand))
     try:
         with single_threaded_blas():
             return function(item)
@@ -50,8 +58,9 @@ def compiled(name: str, twin: F) -> F:
 
 
 def keep_time() -> None:
-    """End the block if the run's time is up. A long loop calls this now and then."""
-    if time.perf_counter() > _current.get(_Block()).deadline:
+    """End the block if the run's time is up, or it was interrupted. A long loop calls this now and then."""
+    block = _current.get(_Block())
+    if time.perf_counter() > block.deadline or not block.demand.wanted:
         raise BudgetSpent("max_seconds")
 
 

@@ -80,6 +80,8 @@ class Payoff(Protocol):
     - `reads_dates(layout)`: false if it never uses `Paths.observed`, which saves a stepwise model storing it.
     - `integrated(model, line)`: a `Problem` with the same mean, in which the normals are integrated out along
       that line, or along one of its own choice if None; or None if it cannot do that.
+    - `realised()`: where its values are conditional means, the payoff that gives each path's own, for a quantile.
+    - `settled(model)`: what the start alone decides, such as a barrier's touch. No sensitivity steps across a change.
     - `estimator`: the name of the one that `auto` should hand over to.
     - `branches(model)`: payoffs that sum to it, each with one way of paying, which are tuned apart.
     """

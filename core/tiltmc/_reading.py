@@ -28,6 +28,13 @@ def student(confidence: float, freedom: float) -> float:
     return float(stdtrit(freedom, (1 + confidence) / 2))
 
 
+def _nearly_unanimous(tally: Tally) -> bool:
+    """Whether a few samples hold all the distance from the greatest term, or from the least."""
+    gap = min(tally.high - tally.terms.mean, tally.terms.mean - tally.low)
+    few = min(FEWEST_EFFECTIVE, tally.count / 10)
+    return (tally.count * gap) ** 2 < few * (tally.terms.squares + tally.count * gap * gap)
+
+
 def standard_error(tally: Tally, traits: Collection[str]) -> float:
     """Return the standard error of the tally's mean, in the tally's units."""
     groups = tally.independent()
@@ -41,6 +48,9 @@ def standard_error(tally: Tally, traits: Collection[str]) -> float:
         deep = min(4 * groups.count, len(tally.largest))
         scale = (tally.largest[-groups.count] - tally.largest[-deep]) / math.log(deep / groups.count)
         squared = max(squared, groups.count * (scale / tally.count) ** 2)
+    if _nearly_unanimous(tally):
+        # Rarer samples than those few may differ by as much as the value itself.
+        squared = max(squared, (tally.terms.mean / tally.count) ** 2)
     return max(math.sqrt(squared), _ROUNDING * abs(tally.terms.mean))
 
 

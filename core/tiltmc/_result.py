@@ -68,7 +68,7 @@ class Result:
             raise JobError(f"{file} is not a whole result: {error}") from None
 
     def draw(self, count: int = 1000, seed: int | None = None) -> Samples:
-        """Return fresh weighted samples from the tuned law. The result's own seed is used if none is given."""
+        """Return weighted samples from the tuned law. The result's own seed is used if none is given."""
         if not isinstance(count, int | np.integer) or count < 1:
             raise JobError(f"expected a whole number above 0, got {count!r}", "count")
         return self._source.draw(int(count), Stream(self.seed if seed is None else seed).child("draw"))

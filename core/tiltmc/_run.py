@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import attrs
 
-from tiltmc._block import in_block
+from tiltmc._block import Demand, in_block
 from tiltmc._compose import Pipeline
 from tiltmc._errors import RunError
 from tiltmc._estimate import Estimate, Notice
@@ -223,9 +223,13 @@ class Run:
     def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         """Apply a pure function to each item on the executor, and yield the results in order."""
         timed = ((item, self.settings.max_seconds - self.seconds) for item in items)
-        for result in self._mapper(partial(in_block, function, self.kernels), timed):
-            yield result
-            self.report()
+        demand = Demand()
+        try:
+            for result in self._mapper(partial(in_block, function, self.kernels, demand), timed):
+                yield result
+                self.report()
+        finally:
+            demand.wanted = False
 
     def longest_block(self, at: int, size: Size) -> int:
         """Return the most rows for a block that starts at row `at`."""

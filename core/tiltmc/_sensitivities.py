@@ -25,6 +25,7 @@ from tiltmc._series import Series
 from tiltmc._traits import Trait
 
 _TINY = 1e-7
+_ROUNDING = 1e-12
 _CHANGE = 0.12
 _SHARE_OF_GAP = 0.1
 _PILOT = 1024
@@ -44,6 +45,12 @@ class Derivative:
     entry: int | None = None
 
 
+def _settled(problem: Problem) -> tuple[Any, bool]:
+    payoff, model = problem.payoff, problem.model
+    exact = hasattr(payoff, "constant") and payoff.constant(model) is not None
+    return payoff.settled(model) if hasattr(payoff, "settled") else None, exact
+
+
 def _moved(problem: Problem, moves: Moves) -> Problem:
     parts: Any = {"model": problem.model, "payoff": problem.payoff}
     for path, step in moves:
@@ -54,20 +61,23 @@ def _moved(problem: Problem, moves: Moves) -> Problem:
     ours, theirs = problem.model.noise, moved.model.noise
     if ours.dim != theirs.dim or (hasattr(ours, "covers") and not ours.covers(theirs)):
         raise JobError("moving it adds noise that the model does not have now")
+    if _settled(moved) != _settled(problem):
+        raise JobError("moving it changes what the start decides, so the value jumps")
     return moved
 
 
 def _stencil(problem: Problem, path: tuple[str | int, ...], step: float) -> tuple[int, ...]:
     """Return the multiples of the step to use: on both sides, or on one where the key is at its limit."""
+    reasons = []
     for stencil in _STENCILS:
         try:
             _moved(problem, ((path, min(stencil) * step),))
             _moved(problem, ((path, max(stencil) * step),))
         except JobError as error:
-            reason = error.problem
+            reasons.append(error.problem)
         else:
             return stencil
-    raise JobError(f"the key cannot be moved: {reason}")
+    raise JobError(f"the key cannot be moved: {reasons[1]}")
 
 
 def _entries(problem: Problem, path: Path) -> list[tuple[tuple[str | int, ...], int | None]]:
@@ -141,7 +151,7 @@ def _change(law: Tilted, moved: Problem, points: Points) -> float:
 
 
 def _step(run: Run, law: Tilted, path: tuple[str | int, ...]) -> float:
-    step = 0.01 * _scale(law.problem, path)
+    step, good = (share * _scale(law.problem, path) for share in (0.01, _TINY))
     for _ in range(6):
         try:
             moved = _moved(law.problem, ((path, step * _stencil(law.problem, path, step)[1]),))
@@ -224,6 +234,12 @@ def _formulas(run: Run, law: Tilted, wanted: list[Derivative]) -> Iterator[dict[
         yield {moves: fine.get(moves, 0.0) - rough.get(moves, 0.0) for moves in fine | rough}
 
 
+def _unseen(found: Estimate, size: float) -> float:
+    """Where hardly a sample differs by more than rounding, return what one more would add. `size` is the stencil's."""
+    rounding = found.diagnostics.get("log_largest", -math.inf) < math.log(_ROUNDING * abs(size) + 1e-300)
+    return _CHANGE * abs(size) / found.samples if found.samples and (rounding or "few-hits" in found.doubts) else 0.0
+
+
 def with_sensitivities(run: Run, estimate: Estimate, wanted: list[Derivative]) -> Estimate:
     law = estimate.law
     if not isinstance(law, Tilted) or not estimate.stream or not estimate.samples or estimate.status == "interrupted":
@@ -241,10 +257,15 @@ def with_sensitivities(run: Run, estimate: Estimate, wanted: list[Derivative]) -
     )
     figures, notices, rows = dict[str, Any](), list[Notice](), iter(range(len(formulas)))
     for one in wanted:
-        found = run.read(series.tally(next(rows)), jumps=True)
+        found = run.read(series.tally(row := next(rows)), jumps=True)
         pathwise = _is_pathwise(law.problem, one)
         bias = 20 * _TINY * found.value if pathwise else _SHARE_OF_GAP * run.read(series.tally(next(rows))).value
         stderr, reach = math.hypot(found.stderr, bias), found.half_width + abs(bias)
+        doubts = [attrs.evolve(n, message=f"For {one.name}: {n.message}") for n in found.notices if n.doubts]
+        if not pathwise and (unseen := _unseen(found, estimate.value * np.abs(weights[row]).sum())):
+            stderr, reach, doubts = math.hypot(stderr, unseen), reach + 3 * unseen, []
+        unmoved = Notice("all-agree", f"No sample changed with {one.name}. Its interval allows for a share that do.")
+        notices += [unmoved] if "no-hits" in found.doubts else doubts
         for name, number in (
             ("value", found.value),
             ("stderr", stderr),
@@ -252,11 +273,6 @@ def with_sensitivities(run: Run, estimate: Estimate, wanted: list[Derivative]) -
         ):
             figure = figures.setdefault(one.name, {})
             figure[name] = number if one.entry is None else [*figure.get(name, ()), number]
-        notices += [
-            attrs.evolve(notice, message=f"For {one.name}: {notice.message}", doubts=notice.code != "no-hits")
-            for notice in found.notices
-            if notice.doubts
-        ]
     if series.samples < samples:
         notices.append(
             Notice("budget", f"A budget ran out after {series.samples:,} samples of the sensitivities. Raise it.")

@@ -61,8 +61,11 @@ def _next_edge(axes: Array, t: float, horizon: float) -> float:
 
 @bare_kernel
 def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any, ledger: Any) -> tuple[int, int, int]:
-    """Follow paths from row `first` until it is time for a pause. Return the next row, the entries and flags."""
-    code, registers, running = program
+    """Follow paths from row `first` until it is time for a pause. Return the next row, the entries and flags.
+
+    A long path pauses too, and leaves its state in `registers` and its running totals in `carried`.
+    """
+    code, registers, running, carried = program
     rate_places, changes, pointers, successors, listed_rates, horizon, clock, key = chain
     target, margin, stop, reward, scores, dead, level, max_steps = rule
     logs, factors, groups, axes, stride = tilt
@@ -73,12 +76,20 @@ def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any,
     for row in range(first, len(values)):
         if events > _EVENTS_BETWEEN_PAUSES or entries + len(sums) > len(rows):
             return row, entries, flags
-        registers[0] = 0.0
-        for i in range(size):
-            registers[i + 1] = states[i, row]
         value, best, log_weight, weight, over, step, marked = 0.0, -np.inf, 0.0, 1.0, horizon == 0, 0, 0
-        counter = np.uint64(row) << np.uint64(40)
+        if carried[0]:
+            step, marked, carried[0] = int(carried[0]), int(carried[1]), 0.0
+            value, best, log_weight, weight = carried[2], carried[3], carried[4], carried[5]
+        else:
+            registers[0] = 0.0
+            for i in range(size):
+                registers[i + 1] = states[i, row]
+        counter, pause_at = np.uint64(row) << np.uint64(40), step + _EVENTS_BETWEEN_PAUSES
         while True:
+            if step == pause_at and not over:
+                carried[0], carried[1], carried[2], carried[3] = step, marked, value, best
+                carried[4], carried[5] = log_weight, weight
+                return row, entries, flags
             interpret(code, registers)
             at = int(registers[1]) if listed else 0
             score = scores[at] if len(scores) else registers[margin] if margin >= 0 else 0.0
@@ -204,10 +215,11 @@ def chain_events(
     )
     out = np.array(starts, order="C"), *np.empty((3, starts.shape[1]))
     sums, entries, row, flags = np.zeros(2 * len(tilt.logs) * record), [], 0, 0
+    program = code, np.array(assembly.registers), np.empty(len(rates)), np.zeros(6)
+    touched = np.empty(len(sums) + 1, np.int64)
     while row < starts.shape[1]:
         room = (len(sums) + _ENTRIES) * record
-        ledger = sums, np.empty(len(sums) + 1, np.int64), *np.empty((2, room), np.int32), np.empty(room)
-        program = code, np.array(assembly.registers), np.empty(len(rates))
+        ledger = sums, touched, *np.empty((2, room), np.int32), np.empty(room)
         row, used, more = _paths(row, program, chain, (*limits, rule.max_steps or -1), table, out, ledger)
         if (flags := flags | more) & _FAULT:
             return None

@@ -7,16 +7,25 @@ import numpy as np
 
 from tiltmc import Array, Walk
 
-_MOST_IMAGES = 200
+_WIDE = 0.5
+_TERMS = 4
 
 
 def _between(first: Array, last: Array, width: Array, variance: Array) -> Array:
-    """Return the chance of staying in (0, width), by the method of images."""
-    images = int(np.minimum(np.nanmax(4.5 * np.sqrt(variance) / width) + 1, _MOST_IMAGES))
+    """Return the chance of staying in (0, width): by images, or by sines where the images would cancel to rounding."""
     total: Any = 0.0
+    spread = variance / width**2
+    images = int(np.minimum(np.nanmax(4.5 * np.sqrt(spread)) + 1, _TERMS))
     for k in range(-images - 1, images + 1):
         total += np.exp(-2 * k * width * (k * width + last - first) / variance)
         total -= np.exp(-2 * (first + k * width) * (last + k * width) / variance)
+    if (spread > _WIDE).any():
+        waves = sum(
+            np.sin(k * first / width) * np.sin(k * last / width) * np.exp(-k * k * spread / 2)
+            for k in np.pi * np.arange(1, _TERMS + 1)
+        )
+        free = np.exp(-((last - first) ** 2) / variance / 2) / np.sqrt(2 * np.pi * spread)
+        total = np.where(spread > _WIDE, 2 * waves / free, total)
     return np.clip(total, 0, 1)
 
 

@@ -17,6 +17,7 @@ from tiltmc_finance._market import accumulate
 from tiltmc_finance._sources import COMMON, OWN, Sources, infinite_variance
 from tiltmc_processes import JumpNoise, Jumps
 
+_RARE = 0.15
 _INTENSITY = "The mean number of jumps in a year."
 
 
@@ -44,12 +45,19 @@ class AbstractJumpDiffusion(AbstractLognormal):
     def sources(self) -> Sources:
         return Sources(self.jumps, self.common_jumps, self.size)
 
+    @property
+    def shares(self) -> Array:
+        """How each source's jumps divide among kinds that are counted apart, `(kinds, sources or 1)`."""
+        return np.ones((1, 1))
+
     def by_cell(self, name: str) -> Array:
-        return np.tile(self.sources[name], len(self.grid))
+        return np.tile(self.sources[name], len(self.grid) * len(self.shares))
 
     @cached_property
     def noise(self) -> JumpNoise:
-        return JumpNoise(self.gaussian, self.sources.means(self.sources["intensity"], self.lengths))
+        return JumpNoise(
+            self.gaussian, self.sources.means((self.shares * self.sources["intensity"]).ravel(), self.lengths)
+        )
 
     @cached_property
     def _offsets(self) -> Array:
@@ -58,7 +66,10 @@ class AbstractJumpDiffusion(AbstractLognormal):
 
     def paths(self, noise: Jumps) -> Paths:
         logs = self.increments(noise.normals.T)
-        logs += self.sources.felt(noise.table(self.sums(noise)).reshape(len(self.grid), -1, len(noise)))
+        for kind in (
+            noise.table(self.sums(noise)).reshape(len(self.grid), len(self.shares), -1, len(noise)).swapaxes(0, 1)
+        ):
+            logs += self.sources.felt(kind)
         logs = accumulate(logs)
         logs += self._offsets
         return self.observed(np.exp(logs, out=logs))
@@ -106,6 +117,12 @@ class Kou(AbstractJumpDiffusion):
         if ((self.sources["rate_up"] <= 2) & (self.sources["p_up"] * self.sources["intensity"] > 0)).any():
             yield from infinite_variance("`rate_up` is 2 or less")
 
+    @cached_property
+    def shares(self) -> Array:
+        """A rare direction is counted apart. No tilt of the marks could make one jump among several take it."""
+        both = np.stack([self.sources["p_up"], 1 - self.sources["p_up"]])
+        return both if ((both > 0) & (both < _RARE)).any() else np.ones((1, 1))
+
     def growths(self) -> Array:
         chance, up, down = (self.sources[name] for name in ("p_up", "rate_up", "rate_down"))
         return chance * up / (up - 1) + (1 - chance) * down / (down + 1)
@@ -114,6 +131,8 @@ class Kou(AbstractJumpDiffusion):
         from scipy.special import log_ndtr, ndtri
 
         cells, chance = noise.active_cells[noise.owners], self.by_cell("p_up")
+        if len(self.shares) > 1:
+            chance = np.tile(np.repeat([1.0, 0.0], self.shares.shape[1]), len(self.grid))
         rising = noise.marks > -ndtri(chance)[cells]
         chances = np.where(rising, chance[cells], 1 - chance[cells])
         rates = np.where(rising, self.by_cell("rate_up")[cells], -self.by_cell("rate_down")[cells])

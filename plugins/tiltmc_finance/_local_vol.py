@@ -45,6 +45,9 @@ class LocalVol(AbstractDiscretised):
     def _vols(self, prices: Array, t: float) -> Array:
         return self._vol(prices.ravel(), t).reshape(prices.shape)
 
+    def schedule(self, times: Array) -> Array:
+        return self._vol.over_time(np.asarray(self.initial[0]), times)
+
     def step(self, state: Array, t: float, length: float, normals: Array) -> Array:
         normals, deviations = self.mixing.apply(normals), self._vols(state, t) * length**0.5
         growth = (self.rate - self.column(self.dividend)) * length

@@ -93,6 +93,17 @@ class AbstractOption:
             return max(float(at.values[0]) for at in contract.paths(Points(np.empty((1, 0)), Stream(0))))
         return 0.0 if ended else None
 
+    def settled(self, model: Model) -> bool:
+        return bool(self.barrier and self.barrier.touched_at_start(model.layout))
+
+    def realised(self) -> "AbstractOption":
+        if self.barrier and self.barrier.monitoring == "continuous":
+            message = (
+                "'continuous' gives each path's chance of a touch, which has no use for a quantile; use many `dates`"
+            )
+            raise JobError(message, "payoff.barrier.monitoring")
+        return self
+
     def watcher(self, model: Model) -> Watcher | None:
         return self.barrier.watcher() if self.barrier else None
 

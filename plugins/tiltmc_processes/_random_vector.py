@@ -15,7 +15,7 @@ class RandomVector:
 
     inputs: Sequence[Any] = key(
         "Tables with `dist`, a scipy.stats name, and its keywords; optionally `count`, to repeat it, and "
-        "`name`, for use in expressions. From Python, also frozen laws.",
+        "`name`, for use in expressions. From Python, an input or its `dist` may be a frozen law.",
         kw_only=False,
     )
     correlation: NumberOrMatrix = key("That of the copula's normals: for all pairs, or a matrix.", default=0.0)

@@ -2,6 +2,9 @@
 
 import itertools
 import math
+import threading
+import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import tiltmc
 from support import CALL, CALL_PRICE, MARKET, assert_matches, codes, event, expression, gaussian, solve
+from tiltmc_methods import Crude
 
 ESTIMATORS = ["auto", "crude", "two-stage", "online", "sequential", "self-normalized", "splitting"]
 
@@ -179,3 +183,25 @@ def test_tallies_merge_across_scales():
     assert merged.terms.mean == pytest.approx(terms.mean())
     assert merged.terms.squares == pytest.approx(3000 * terms.var())
     assert merged.largest == pytest.approx(np.sort(np.abs(terms))[-256:])
+
+
+def test_a_block_in_a_thread_ends_when_its_result_is_no_longer_wanted():
+    """Otherwise Ctrl-C would wait for it."""
+    started, ended = threading.Event(), []
+
+    def block(item):
+        if not item:
+            started.wait(60)
+            raise KeyboardInterrupt
+        started.set()
+        try:
+            for _ in range(6000):
+                time.sleep(0.01)
+                tiltmc.keep_time()
+        except tiltmc.BudgetSpent:
+            ended.append(item)
+
+    estimator = SimpleNamespace(defaults=Crude.defaults, estimate=lambda run: list(run.map(block, [0, 1])))
+    with pytest.raises(tiltmc.Interrupted):
+        solve(gaussian(), expression("x[0]"), estimator=estimator, executor={"type": "threads", "workers": 2})
+    assert ended == [1]

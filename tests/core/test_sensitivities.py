@@ -117,3 +117,19 @@ def test_the_budget_covers_them():
 def test_what_cannot_be_given_is_refused(name, changes, message):
     with pytest.raises(tiltmc.JobError, match=f"sensitivities: .*{message}"):
         tiltmc.run({"model": MARKET, "payoff": CALL, "sensitivities": [name]} | changes)
+
+
+def test_no_step_crosses_a_barrier_at_the_start():
+    """On one date, a barrier under the strike can only be touched at the start by a call that pays."""
+    payoff = CALL | {"barrier": {"lower": 99}}
+    figures = solve(MARKET, payoff, sensitivities=["model.spot", "payoff.barrier.lower"], samples=2**14).sensitivities
+    assert_figure(figures["model.spot"], greeks("call", 100)[0], 0.01)
+    assert figures["payoff.barrier.lower"]["value"] == 0
+
+
+@pytest.mark.parametrize("strike", [40, 50])
+def test_a_gamma_that_hardly_a_sample_shows_has_a_wide_interval(strike):
+    result = solve(MARKET, CALL | {"strike": strike}, sensitivities=["model.spot^2"])
+    low, high = result.sensitivities["model.spot^2"]["interval"]
+    assert result.reliable
+    assert -0.002 < low <= greeks("call", strike)[1] <= high < 0.002

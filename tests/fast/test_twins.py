@@ -74,3 +74,13 @@ def test_the_heston_step_agrees_with_its_twin():
 def test_sobol_points_equal_those_of_the_twin(first, length):
     given = *sobol._scrambled(tiltmc.Stream(1), 5, 3, 8), first, length
     assert np.array_equal(_sobol.filled(*given), sobol.filled(*given))
+
+
+def test_a_path_goes_on_after_a_pause_as_if_there_had_been_none(monkeypatch):
+    """It has more events than the loop runs between two looks at the clock."""
+    model = network({"n": 0}, [({"n": 1}, 1)], horizon=5e6)
+    monkeypatch.setattr("tiltmc_processes.chains.jumping.AbstractChain.advance", None)
+    monkeypatch.setattr("tiltmc._run._NUMBERS_WORTH_COMPILING", 0)
+    result = solve(model, {"type": "accumulate", "rate": "n"}, estimator={"type": "crude", "search": False}, samples=4)
+    assert abs(result.value / (5e6**2 / 2) - 1) <= 4.5 * (4 / 3 / 5e6 / 4) ** 0.5
+    assert result.stderr <= 1e-3 * result.value

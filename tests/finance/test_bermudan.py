@@ -79,7 +79,7 @@ def test_the_martingales_have_mean_zero_whatever_their_coefficients():
     dual = Dual(contract, Chaos(6, 2), rng.standard_normal(terms_of(6, 2) - 1))
     assert_mean(dual(block).values[-1], 0, 0.05)
     fits = [{"knots": [np.array([90.0, 80, 100]), np.empty(0)], "coefficients": np.array([9, -0.7, 0.1, 0.9])}]
-    assert_mean(Martingale(Inner(contract, 4), [fits, fits, fits, None])(block).values[-1], 0, 0.15)
+    assert_mean(Martingale(Inner(contract, 4), [fits, fits, fits, None])(block).values[2], 0, 0.15)
 
 
 def test_a_call_with_no_dividend_is_never_exercised_early_in_any_model():
@@ -189,3 +189,9 @@ def test_a_gap_that_sampling_cannot_close_ends_the_run():
 def test_what_cannot_work_is_refused(model, payoff, method, message):
     with pytest.raises(tiltmc.JobError, match=message):
         solve(model, payoff, **method)
+
+
+def test_a_rare_source_of_jumps_gets_enough_paths_or_is_flagged():
+    model = MARKET | {"type": "merton", "dates": 2, "jumps": {"intensity": 1e-3, "mean": 2, "sd": 0.2}}
+    assert_brackets(solve(model, CALL | EARLY), merton_call(100, 100, 0.05, 0.2, 1e-3, 2, 0.2), 0.021)
+    assert "few-hits" in codes(solve(model, CALL | EARLY, samples=1024))

@@ -39,3 +39,14 @@ def test_two_levels_match_the_sine_series():
 def test_it_is_refused_where_the_bridge_is_not_exact(model):
     with pytest.raises(tiltmc.JobError, match=r"payoff\.barrier\.monitoring"):
         solve(MARKET | model, barrier(lower=90))
+
+
+def test_a_corridor_too_narrow_for_the_method_of_images():
+    """The reference is the first term of the series in sines, with the drift as a weight."""
+    low, width, slope = math.log(0.97), math.log(103 / 97), 0.03 / 0.04
+    ends = np.linspace(0, width, 2001)
+    density = (
+        2 / width * math.sin(-math.pi * low / width) * np.sin(math.pi * ends / width) * np.exp(slope * (ends + low))
+    )
+    truth = np.trapezoid(density, ends) * math.exp(-0.05 - 0.02 * ((math.pi / width) ** 2 + slope**2))
+    assert_matches(solve(MARKET, barrier(lower=97, upper=103) | {"type": "digital-call", "strike": 1}), truth, 0.005)

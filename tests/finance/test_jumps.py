@@ -151,3 +151,30 @@ def test_an_infinite_variance_gets_a_warning(model):
 def test_bad_jumps_are_refused(model, message):
     with pytest.raises(tiltmc.JobError, match=message):
         solve(model, CALL)
+
+
+@pytest.mark.parametrize(
+    ("strike", "vol", "intensity", "mean", "sd", "dates"),
+    [
+        (130, 0.2, 1e-4, 1, 0.3, 1),
+        (130, 0.2, 1e-4, 1, 0.3, 12),
+        (100, 0.2, 1e-6, 8, 0.1, 1),
+        (350, 0.05, 5, -0.3, 0.05, 1),
+    ],
+)
+def test_a_rare_count_of_jumps_is_seen_where_the_usual_count_pays_too(strike, vol, intensity, mean, sd, dates):
+    model = MERTON | {"vol": vol, "dates": dates, "jumps": {"intensity": intensity, "mean": mean, "sd": sd}}
+    truth = merton_call(100, strike, 0.05, vol, intensity, mean, sd)
+    for seed in range(4):
+        assert_matches(solve(model, CALL | {"strike": strike}, seed=seed), truth, 0.005)
+
+
+@pytest.mark.parametrize(("strike", "p_up", "rate_up"), [(250, 1e-4, 3), (300, 0.01, 4)])
+def test_one_rare_upward_jump_among_downward_ones(strike, p_up, rate_up):
+    def exponent(z):
+        return 0.02 * z * z + 3 * (p_up * rate_up / (rate_up - z) + (1 - p_up) * 10 / (10 + z) - 1)
+
+    truth = fourier_call(100, strike, 0.05, 1, lambda u: np.exp(exponent(1j * u) - 1j * u * exponent(1)))
+    model = KOU | {"jumps": {"intensity": 3, "p_up": p_up, "rate_up": rate_up, "rate_down": 10}}
+    for seed in range(4):
+        assert_matches(solve(model, CALL | {"strike": strike}, seed=seed), truth, 0.005)

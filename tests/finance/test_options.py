@@ -193,3 +193,9 @@ def test_what_has_no_closed_form_is_not_integrated(keys):
         )
         is None
     )
+
+
+def test_a_put_that_almost_always_pays_its_whole_strike():
+    discount = math.exp(-0.5)
+    truth = black_call(100 / discount, 100, 3 * 10**0.5, discount) - 100 + 100 * discount
+    assert_matches(solve(MARKET | {"vol": 3, "maturity": 10}, CALL | {"type": "put"}), truth, 1e-3)

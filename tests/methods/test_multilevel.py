@@ -6,7 +6,7 @@ from scipy import stats
 
 import tiltmc
 from references import heston_call
-from support import CALL, CALL_PRICE, MARKET, assert_mean, codes, event, expression, points, solve
+from support import CALL, CALL_PRICE, MARKET, assert_mean, black_call, codes, event, expression, points, solve
 from tiltmc_methods.multilevel.grids import Bridge, Grids, coarsened
 from tiltmc_processes import Expression, Sde
 
@@ -152,3 +152,10 @@ def test_every_evaluation_is_counted():
 def test_what_cannot_be_refined_is_refused(model, method, message):
     with pytest.raises(tiltmc.JobError, match=message):
         solve(model, CALL, **method)
+
+
+@pytest.mark.parametrize("vol", ["0.8 if 0.3 < t < 0.304 else 0.2", lambda x, t: 0.8 if 0.3 < t < 0.304 else 0.2])
+def test_a_spike_of_the_volatility_between_the_first_grids_is_counted(vol):
+    model, deviation = MARKET | {"type": "local-vol", "vol": vol}, math.sqrt(0.04 + 0.004 * 0.6)
+    assert_covers(solve(model, CALL), black_call(100 * math.exp(0.05), 100, deviation, math.exp(-0.05)), 0.01)
+    assert "finest-level" in codes(solve(model, CALL, estimator={"type": "multilevel", "levels": 2}, samples=4096))

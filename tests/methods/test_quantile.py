@@ -5,7 +5,7 @@ from scipy import stats
 import tiltmc
 from networks import network
 from references import CREDIT, credit_tail, discrete_tail
-from support import expression, gaussian, solve
+from support import CALL, MARKET, codes, expression, gaussian, solve
 
 
 def quantile(model, payoff, level, **settings):
@@ -83,3 +83,20 @@ def test_the_intervals_cover():
 def test_a_level_outside_the_unit_interval_is_refused(level):
     with pytest.raises(tiltmc.JobError, match=r"estimator\.level"):
         quantile(gaussian(), expression("x[0]"), level)
+
+
+def test_a_chains_time_to_failure_has_its_own_holding_times():
+    model = {"type": "ctmc", "generator": [[-1, 1], [0, 0]], "start": 0}
+    result = quantile(model, {"type": "accumulate", "stop": "x == 1"}, 0.999)
+    assert_tail(result, np.log(1000), np.log(1000) + 1, 0.02)
+
+
+def test_a_payoff_that_gives_chances_in_place_of_outcomes_is_refused():
+    with pytest.raises(tiltmc.JobError, match=r"barrier\.monitoring"):
+        quantile(MARKET, CALL | {"barrier": {"upper": 120, "monitoring": "continuous"}}, 0.99)
+
+
+def test_a_far_region_of_huge_losses_puts_the_shortfall_in_doubt():
+    result = quantile(gaussian(2), expression("x[0] + 1e7 * (x[1] > 5.5)"), 0.99)
+    assert not result.reliable
+    assert "missed-region" in codes(result)

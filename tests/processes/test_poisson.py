@@ -71,3 +71,19 @@ def test_a_cap_that_cuts_paths_short_is_reported():
 def test_bad_jobs_are_refused(model, payoff, message):
     with pytest.raises(tiltmc.JobError, match=message):
         solve(model, payoff)
+
+
+def test_a_far_count_that_pays_hugely_is_found_or_flagged():
+    job = {"type": "poisson", "mean": [5]}, expression("x[0] + 1e12 * (x[0] >= 27)")
+    assert_matches(solve(*job), 5 + 1e12 * stats.poisson.sf(26, 5), 0.005)
+    assert "missed-region" in codes(solve(*job, estimator="two-stage"))
+
+
+def test_a_claim_that_almost_never_comes_is_counted():
+    model = CLAIMS | {"intensity": 1e-6, "drift": 0, "horizon": 1}
+    assert_matches(solve(model, expression("1 + 1e6 * x"), rel_tol=0.02), 2, 0.01)
+
+
+def test_a_boundary_may_move_with_the_time():
+    result = solve(CLAIMS | {"drift": 0}, {"type": "hit", "target": "x > 10 + 1.5 * t"}, rel_tol=0.03)
+    assert_matches(result, math.exp(-10 / 3) / 1.5, 0.015)

@@ -6,10 +6,12 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from tiltmc import Estimate, JobError, Notice, Points, Run, Trait
+from tiltmc import Estimate, JobError, Notice, Points, Run, Series, Trait, sample_until_done
 from tiltmc_finance.exercise.contract import Contract, Position
 
 _PILOT_NUMBERS = 2**25
+_FEWEST_JUMPS = 20
+_MOST_FOR_JUMPS = 2**18
 
 
 class AbstractExercising:
@@ -41,6 +43,15 @@ def pilot_paths(run: Run, contract: Contract, wanted: int, spread: int = 0) -> l
     blocks = list(run.blocks(task, contract.size, sampler, run.stream(), 0, count))
     run.evaluations += count
     return [Position.joined(parts) for parts in zip(*blocks, strict=True)]
+
+
+def sampled(run: Run, contract: Contract, series: Series, first: int = 2048) -> Estimate:
+    """Sample until done. No measure is tuned, so a rare source of jumps needs enough paths to show at all."""
+    means = np.sum(getattr(contract.problem.model.noise, "means", np.zeros((1, 1))), axis=0)
+    needed = _FEWEST_JUMPS / means[means > 0].min(initial=np.inf)
+    found = sample_until_done(run, series, max(first, int(min(needed, _MOST_FOR_JUMPS))))
+    message = f"One source of jumps is so rare that it takes {needed:,.0f} paths to show. Set `samples` to as many."
+    return found.noting(*[Notice("few-hits", message, doubts=True)] * bool(found.samples < needed))
 
 
 def bound(estimate: Estimate, least: float) -> Estimate:

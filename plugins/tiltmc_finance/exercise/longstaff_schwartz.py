@@ -5,8 +5,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Estimate, Points, Run, Series, Size, Terms, component, key, sample_until_done
-from tiltmc_finance.exercise.bounds import AbstractExercising, one_bound, pilot_paths
+from tiltmc import Estimate, Points, Run, Series, Size, Terms, component, key
+from tiltmc_finance.exercise.bounds import AbstractExercising, one_bound, pilot_paths, sampled
 from tiltmc_finance.exercise.contract import Contract
 from tiltmc_finance.exercise.regression import fit, waiting
 
@@ -56,4 +56,4 @@ class LongstaffSchwartz(AbstractExercising):
     def estimate(self, run: Run) -> Estimate:
         contract = Contract(run.problem)
         stopped = _Stopped(contract, run.once("rule", lambda: self._rule(run, contract)))
-        return one_bound(sample_until_done(run, Series(run, stopped, run.pipeline.sampler)), "lower", contract.at_once)
+        return one_bound(sampled(run, contract, Series(run, stopped, run.pipeline.sampler)), "lower", contract.at_once)

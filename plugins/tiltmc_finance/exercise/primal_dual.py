@@ -26,9 +26,8 @@ from tiltmc import (
     component,
     keep_time,
     key,
-    sample_until_done,
 )
-from tiltmc_finance.exercise.bounds import AbstractExercising, as_field, bound, pilot_paths
+from tiltmc_finance.exercise.bounds import AbstractExercising, as_field, bound, pilot_paths, sampled
 from tiltmc_finance.exercise.contract import Contract, Position
 from tiltmc_finance.exercise.inner import Inner
 from tiltmc_finance.exercise.regression import fit, waiting
@@ -39,10 +38,14 @@ _SHARE_OF_GAP = 0.6
 _USUAL_TOLERANCE = 2.5e-3
 _BETTER = 0.85
 
+_SELDOM_EXERCISED = Notice(
+    "few-hits", "Too few paths are ever exercised for the bounds' errors to be judged. Allow more time.", doubts=True
+)
+
 
 @attrs.frozen(eq=False)
 class Martingale:
-    """Its rows are the terms of the lower bound, those of the upper, and the martingale's last value."""
+    """Its rows are the terms of the lower bound, those of the upper, the martingale's end, and what is paid."""
 
     inner: Inner
     fits: list[Any]
@@ -54,7 +57,7 @@ class Martingale:
         return Size(dim, width=2**14, work=dim * self.inner.count)
 
     def __call__(self, points: Points) -> Terms:
-        lower, upper, martingale = np.zeros(len(points)), np.full(len(points), -np.inf), np.zeros(len(points))
+        (lower, martingale, paid), upper = np.zeros((3, len(points))), np.full(len(points), -np.inf)
         going, expected = np.ones(len(points), bool), None
         for date, (position, fits) in enumerate(zip(self.inner.contract.paths(points), self.fits, strict=True)):
             held = waiting(position, fits)
@@ -63,12 +66,12 @@ class Martingale:
             open_to = (position.values > 0) | (fits is None)
             stops = going & open_to & ((position.values >= held) | (fits is None))
             gains = position.values - martingale
-            lower, going = np.where(stops, gains, lower), going & ~stops
+            lower, paid, going = np.where(stops, gains, lower), np.where(stops, position.values, paid), going & ~stops
             upper = np.where(open_to, np.maximum(upper, gains), upper)
             if fits is not None:
                 expected = self.inner.mean(date, position, self.fits[date + 1], points.stream.child(f"inner {date}"))
                 keep_time()
-        return Terms(np.stack([lower, upper, martingale]))
+        return Terms(np.stack([lower, upper, martingale, paid]))
 
 
 class _Bracket(Series):
@@ -78,6 +81,8 @@ class _Bracket(Series):
         lower, upper = (bound(side, self.integrand.inner.contract.at_once) for side in (first, super().read(1)))
         value, gap = (lower.value + upper.value) / 2, upper.value - lower.value
         notices = {notice.code: notice for notice in (*lower.notices, *upper.notices)}
+        if super().read(3).doubts & {"no-hits", "few-hits"} and not lower.doubts:
+            notices["few-hits"] = _SELDOM_EXERCISED
         tolerance = self.run.settings.tolerance(value)
         if tolerance and gap / 2 > 0.97 * tolerance and lower.half_width + upper.half_width < gap / 2:
             message = (
@@ -151,4 +156,4 @@ class PrimalDual(AbstractExercising):
         contract = Contract(run.problem)
         fitted = run.once("fit", lambda: self._refined(run, contract))
         bracket = _Bracket(run, Martingale(Inner(contract, fitted["inner"]), fitted["fits"]), run.pipeline.sampler)
-        return sample_until_done(run, bracket, _FIRST_LOOK).noting(inner_points=fitted["inner"])
+        return sampled(run, contract, bracket, _FIRST_LOOK).noting(inner_points=fitted["inner"])

@@ -37,7 +37,7 @@ from tiltmc_methods.estimators.setup import DEFAULTS, family_of, pilot_size
 from tiltmc_methods.plans import Plan, law_of, method_of
 from tiltmc_methods.routes import gaussian, jumps, stepwise
 from tiltmc_methods.samplers.pseudo import Pseudo
-from tiltmc_methods.survey.audit import judged
+from tiltmc_methods.survey.audit import judged, searchable, searched
 
 _PILOT = 4096
 _FEWEST_BEYOND = 40
@@ -55,7 +55,7 @@ class _Beyond:
     sign: int
     threshold: float
 
-    offers: ClassVar = (Trait.EVENT,)
+    offers: ClassVar[tuple[Trait, ...]] = (Trait.EVENT,)
 
     def watcher(self, model: Any) -> Any:
         return Problem(model, self.payoff).watcher
@@ -71,6 +71,16 @@ class _Beyond:
         gaps = self.sign * values - self.threshold
         flat = 0 if scores is None or self.threshold <= 0 else np.where(values == 0, np.minimum(scores, 0), 0)
         return np.where(np.isnan(gaps), np.nan, gaps >= 0), gaps + flat
+
+
+class _Excess(_Beyond):
+    """By how much it passes the threshold."""
+
+    offers: ClassVar = ()
+
+    def scored(self, paths: Paths) -> tuple[Array, Array]:
+        gaps = super().scored(paths)[1]
+        return np.maximum(gaps, 0), gaps
 
 
 def _losses(law: Tilted, sign: int, points: Points) -> tuple[Array, Array]:
@@ -150,11 +160,12 @@ class _Tail(AbstractSeries):
         gaps = sums - counts * sums.sum() / self.samples
         return math.sqrt(gaps @ gaps * len(counts) / (len(counts) - 1) + 2 * largest**2) / self.samples
 
+    def check(self, row: int) -> Estimate:
+        """Read the chance of reaching the guess, the mean excess over it, or the chance that the law was tuned for."""
+        return self.run.read(Tally.from_dict(self.summary["checks"][row]) if self.samples else None, jumps=True)
+
     def read(self) -> Estimate:
-        reached, excess, tuned_for = (
-            self.run.read((self.samples and Tally.from_dict(self.summary["checks"][row])) or None, jumps=True)
-            for row in range(3)
-        )
+        reached, excess, tuned_for = map(self.check, range(3))
         if not reached.diagnostics.get("hits"):
             return attrs.evolve(self.run.read(None), samples=self.samples, notices=reached.notices)
         masses, moments = np.cumsum(np.pad(self.summary["sums"], ((0, 0), (0, 1), (0, 0)))[:, ::-1], axis=1)[:, ::-1]
@@ -204,6 +215,14 @@ class _Tail(AbstractSeries):
         )
 
 
+def _missed_by_the_shortfall(run: Run, series: _Tail) -> list[Notice]:
+    """The law was tuned for the chance of the tail, in which a rare region of huge losses counts for nothing."""
+    law, excess = series.integrand, attrs.evolve(series.check(1), parameter=series.integrand.theta)
+    with run.on(Problem(law.problem.model, _Excess(law.problem.payoff, series.sign, series.guess))):
+        notices = searched(run, law.family, lambda: excess).notices
+    return [attrs.evolve(n, message=f"For the shortfall: {n.message}") for n in notices if n.code == "missed-region"]
+
+
 def _plan(run: Run) -> tuple[Plan | None, list[Any]]:
     """Tune for the run's event: with what the job names, or else as `auto` would."""
     traits = run.problem.traits
@@ -211,12 +230,10 @@ def _plan(run: Run) -> tuple[Plan | None, list[Any]]:
         family = family_of(run)
         theta = Oracle(run, family, pilot_size(run, family)).tune(run.pipeline.optimizer).theta
         return Plan(measure=run.table("measure", run.measure), parameter=theta, axes=None), []
-    if Trait.GAUSSIAN in traits:
-        choice = gaussian.choose(run)
-        return (choice["plan"], choice["witnesses"]) if choice else (None, [])
-    if hasattr(run.problem.model, "advance"):
+    if Trait.GAUSSIAN not in traits and hasattr(run.problem.model, "advance"):
         return stepwise.tuned(run)["plan"], []
-    return jumps.choose(run) if Trait.JUMPS in traits else None, []
+    choice = gaussian.choose(run) if Trait.GAUSSIAN in traits else jumps.choose(run) if Trait.JUMPS in traits else None
+    return (choice["plan"], choice["witnesses"]) if choice else (None, [])
 
 
 @component
@@ -269,6 +286,11 @@ class Quantile:
         return found
 
     def estimate(self, run: Run) -> Estimate:
+        model, payoff = run.problem.model, run.problem.payoff
+        with run.on(Problem(model, payoff.realised() if hasattr(payoff, "realised") else payoff)):
+            return self._sampled(run)
+
+    def _sampled(self, run: Run) -> Estimate:
         sign, tail = (1, 1 - self.level) if self.level >= 0.5 else (-1, self.level)
         found = run.once("tail", lambda: self._located(run, sign, tail))
         law, (low, high) = law_of(run, found["plan"]), (found["low"], found["high"])
@@ -279,9 +301,9 @@ class Quantile:
         near = np.linspace(-1, 1, _BINS // 2) * min(found["guess"] - low, high - found["guess"]) + found["guess"]
         edges = np.unique([*np.linspace(low, np.nextafter(high, np.inf), _BINS // 2), *near[near > low]])
         series = _Tail(
-            run,
-            law,
-            run.pipeline.sampler,
+            run=run,
+            integrand=law,
+            sampler=run.pipeline.sampler,
             sign=sign,
             tail=tail,
             edges=edges,
@@ -290,4 +312,7 @@ class Quantile:
             witnesses=found["witnesses"],
             excess=found.get("excess"),
         )
-        return attrs.evolve(sample_until_done(run, series), parameter=law.theta if len(law.theta) else None)
+        estimate = sample_until_done(run, series)
+        if estimate.status in ("converged", "completed") and searchable(run, law.family):
+            estimate = estimate.noting(*_missed_by_the_shortfall(run, series))
+        return attrs.evolve(estimate, parameter=law.theta if len(law.theta) else None)

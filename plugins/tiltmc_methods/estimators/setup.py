@@ -9,7 +9,7 @@ import numpy as np
 from tiltmc import Array, Estimate, Family, JobError, Oracle, Run, Trait, Tuning
 from tiltmc_methods.rotation import Rotated, Rotation
 from tiltmc_methods.routes.stepwise import checked
-from tiltmc_methods.survey.audit import searched
+from tiltmc_methods.survey.audit import searchable, searched
 
 DEFAULTS = {
     "measure": ["mean-shift", "esscher", "feedback-drift", "markov-chain", "ctmc-rates", "none"],
@@ -84,6 +84,4 @@ def audited(run: Run, family: Family, sample: Callable[[], Estimate], search: bo
     if hasattr(run.problem.model, "advance") and (Trait.STEPWISE in traits or Trait.GAUSSIAN not in traits):
         found = sample()
         return found if found.status == "interrupted" else checked(run, found)
-    if Trait.GAUSSIAN in traits and (untilted or hasattr(family, "log_ratio")):
-        return searched(run, family, sample)
-    return sample()
+    return searched(run, family, sample) if searchable(run, family) else sample()

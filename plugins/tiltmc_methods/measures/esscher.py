@@ -27,6 +27,8 @@ Part = Literal["gaussian", "poisson", "marks"]
 _SQUARE_BOUNDS = -0.1, 0.45
 _LARGEST = 1000.0
 _MOST_DENSE = 1024
+_MOST_BOOSTED = 5
+_FAR, _SCATTERED = 1.5, 3.0
 
 
 def _tiers(steps: int, each: int) -> list[list[Any]]:
@@ -59,6 +61,13 @@ class Transforms:
     @cached_property
     def _means(self) -> Array:
         return self.noise.means.ravel() if isinstance(self.noise, JumpNoise) else np.array([self.noise.rate])
+
+    @property
+    def _steps(self) -> int:
+        return len(self.noise.means) if isinstance(self.noise, JumpNoise) else 1
+
+    def _by_source(self, amounts: Array) -> Array:
+        return amounts.reshape(self._steps, -1).sum(axis=0)
 
     def _split(self, full: Array) -> list[Array]:
         size = len(full) - 3 * len(self._means)
@@ -137,6 +146,28 @@ class Transforms:
         prior = min(prior, 0.05 * mean[-1])
         return self._matched((mean + prior * np.append(self._gradient(theta), 1))[None], theta)
 
+    def explored(self, theta: Array, statistics: Array, share: float, evenly: bool = True) -> Array:
+        """Raise the intensities of the rare sources, so that about `share` of the samples have a jump from each."""
+        counts = self._by_source(self._law(theta)[1]) * statistics[:, -1].mean()
+        wanted = share * min(_MOST_BOOSTED / max(int(((counts > 0) & (counts < share)).sum()), 1), 1)
+        full = np.zeros(self.basis.shape[0])
+        self._split(full)[1][:] = np.tile(
+            np.log(np.maximum(wanted / np.where(counts > 0, counts, np.inf), 1)), self._steps
+        )
+        return theta + full @ self.basis if self.full else theta
+
+    def scattered(self, theta: Array) -> Array | None:
+        """Where theta moves a source's marks far, return a law that spreads them from the usual ones to beyond."""
+        shift, means, centres, variances = self._law(theta)
+        moved, counts = (self._by_source(part) for part in (means * np.abs(centres), means))
+        if not (far := np.tile(moved > _FAR * counts, self._steps)).any():
+            return None
+        centres, variances = np.where(far, 0.6 * centres, centres), np.where(far, _SCATTERED, variances)
+        gains = np.divide(means, self._means, out=np.ones(len(means)), where=means > 0)
+        e = np.log(gains / np.sqrt(variances)) - centres**2 / variances / 2
+        full = np.concatenate([shift, e, centres / variances, (1 - 1 / variances) / 2])
+        return full @ self.basis / self.basis.sum(axis=0)
+
     def _matched(self, mean: Array, theta: Array) -> Array:
         """Return the theta of least log ratio at these statistics, by Newton's method."""
         low, high = self.bounds
@@ -160,8 +191,8 @@ class Transforms:
         sizes, time, scale = self.basis.sum(axis=0), mean[-1], noise / mean[-1]
         normals, counts, sums, squares = self._split(self.basis @ (mean[:-1] / sizes))
         tuned = [part.any() for part in self._split(self.basis.sum(axis=1))]
-        steps = len(self.noise.means) if isinstance(self.noise, JumpNoise) else 1
-        tiers, ones = _tiers(steps, len(counts) // steps), np.ones(len(normals))
+        steps, ones = self._steps, np.ones(len(normals))
+        tiers = _tiers(steps, len(counts) // steps)
         if tuned[0]:
             normals = pooled(normals, ones, scale * ones, _tiers(steps, len(ones) // steps), counted=False)
         logs = pooled(counts, time * self._means, noise * self._means, tiers, counted=True) if tuned[1] else 0 * counts
@@ -169,8 +200,8 @@ class Transforms:
         centres, b = pooled(sums, counts, scale * counts, tiers, counted=False), 0 * counts
         if tuned[3]:
             gaps = squares - 2 * centres * sums + centres**2 * counts
-            gaps, counts = (np.tile(part.reshape(steps, -1).sum(axis=0), steps) for part in (gaps, counts))
-            excess, error = gaps / np.maximum(counts, 1e-300) - 1, 2 * scale / np.maximum(counts, 1e-300)
+            spread, seen = (np.tile(self._by_source(part), steps) for part in (gaps, counts))
+            excess, error = spread / np.maximum(seen, 1e-300) - 1, 2 * scale / np.maximum(seen, 1e-300)
             variances = 1 + excess * np.maximum(1 - 4 * error / np.maximum(excess**2, 1e-300), 0)
             b = np.clip((1 - 1 / np.maximum(variances, 0.1)) / 2, *_SQUARE_BOUNDS)
         a = centres * (1 - 2 * b)

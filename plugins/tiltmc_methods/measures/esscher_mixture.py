@@ -29,12 +29,18 @@ class Blends:
         ratios = [self.family.log_ratio(part, statistics) for part in theta.reshape(len(self.shares), -1)]
         return np.log(self.shares)[:, None] - ratios
 
+    def log_ratio(self, theta: Array, statistics: Array) -> Array:
+        return -np.logaddexp.reduce(self.log_densities(theta, statistics))
+
     def draw(self, theta: Array, points: Points) -> tuple[Jumps, Array]:
         chosen = np.searchsorted(np.cumsum(self.shares)[:-1], points.uniforms[:, -1])
         parts = [
-            (rows, self.family.draw(part, Points(points.uniforms[rows, :-1], points.stream.child(at)))[0])
+            (
+                rows,
+                self.family.draw(part, Points(points.uniforms[rows, :-1], points.stream.child(at), points.rotate))[0],
+            )
             for at, part in enumerate(theta.reshape(len(self.shares), -1))
             if len(rows := np.flatnonzero(chosen == at))
         ]
         jumps = Jumps.interleaved(parts, points.stream)
-        return jumps, -np.logaddexp.reduce(self.log_densities(theta, self.statistics(jumps)))
+        return jumps, self.log_ratio(theta, self.statistics(jumps))

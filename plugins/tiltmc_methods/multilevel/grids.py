@@ -1,6 +1,7 @@
 """A level: a payoff on a fine grid, minus the same payoff on the next coarser one, from the same noise."""
 
 from functools import cached_property
+from itertools import count
 from typing import Any
 
 import attrs
@@ -10,6 +11,8 @@ from tiltmc import Array, GaussianNoise, Layout, Paths, Points, Problem, Size, T
 from tiltmc_processes.diffusions.stepping import grid_through
 
 _ROUNDING = 1e-11
+_SCANNED_STEPS = 4096
+_SHARE_SEEN = 0.8
 
 
 def coarsened(normals: Array, motions: int, factor: int) -> Array:
@@ -139,10 +142,28 @@ class Grids:
     def steps(self, level: int) -> int:
         return (len(self._clock) - 1) * self.factor**level
 
+    def _times(self, level: int) -> Array:
+        marks = np.arange(self.steps(level) + 1) / self.factor**level
+        return np.interp(marks, np.arange(len(self._clock)), self._clock)
+
     def plain(self, level: int) -> Problem:
-        marks = np.arange(1, self.steps(level) + 1) / self.factor**level
-        times = np.interp(marks, np.arange(len(self._clock)), self._clock)
-        return Problem(self.problem.model.refined(times), self.problem.payoff)
+        return Problem(self.problem.model.refined(self._times(level)[1:]), self.problem.payoff)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def resolving(self) -> int:
+        """The first level that sees the swings of the model's `schedule`. Those below agree on a wrong value."""
+        if not hasattr(self.problem.model, "schedule"):
+            return 0
+        finest = next(level for level in count() if self.steps(level) >= _SCANNED_STEPS)
+        values = self.problem.model.schedule(self._times(finest)[:-1])
+
+        def swings(level: int) -> Array:
+            changes = np.diff(values[:, :: self.factor ** (finest - level)])
+            return np.minimum(*(np.nansum(np.maximum(sign * changes, 0), axis=1) for sign in (1, -1)))
+
+        least = _SHARE_SEEN * swings(finest) - _ROUNDING * np.abs(values).max(axis=1)
+        return next(level for level in range(finest + 1) if not (swings(level) < least).any())
 
     @cached_property
     def bridge(self) -> Bridge:

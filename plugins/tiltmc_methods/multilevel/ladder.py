@@ -105,6 +105,10 @@ class Ladder:
         self._levels += [level] * bool(level.estimate.samples)
         return whole
 
+    @property
+    def _too_coarse(self) -> bool:
+        return len(self._levels) < self.grids.resolving + 2
+
     def _decay(self) -> float:
         """Return the ratio of one difference to the last: that of the scheme's order, unless a slower one shows."""
         # Watching a path on a grid costs half an order.
@@ -168,6 +172,9 @@ class Ladder:
             notices += [_NO_DIFFERENCE] if level.blind and level is not self._levels[0] else level.estimate.notices
         if len(self._levels) < 2:
             notices.append(Notice("finest-level", "One level says nothing of the bias. Allow more.", doubts=True))
+        elif self._too_coarse:
+            message = "The model changes between the times of the grids that were reached. Allow more levels, or time."
+            notices.append(Notice("finest-level", message, doubts=True))
         rows = [
             {"steps": level.steps, "samples": e.samples, "mean": e.value, "stderr": e.stderr}
             | {"variance": e.stderr**2 * e.samples, "cost": level.cost, "tilt": level.law.theta}
@@ -195,7 +202,7 @@ class Ladder:
             return doubted[0].grow()
         if any(level.blind for level in self._doubted(tolerance)):
             return found
-        settled = "no-convergence" not in found.doubts
+        settled = "no-convergence" not in found.doubts and not self._too_coarse
         if found.half_width <= tolerance and settled:
             return attrs.evolve(found, status="converged")
         if abs(found.value) < 4 * found.stderr and not self.run.settings.abs_tol and found.samples > 2**18:

@@ -1,9 +1,11 @@
 """For normals and Poisson counts: an Esscher transform for each region in which the payoff pays.
 
-If it pays seldom, the regions are found by the survey of Gaussian problems, on a view of the model in which
-each count, and each cell's mean mark, is a function of one normal.
+If it pays seldom, the regions are found by the survey of Gaussian problems, on a view of the model. No source of
+jumps is left too rare to be seen, and a scout then looks for regions that the law still misses.
 """
 
+import math
+from contextlib import suppress
 from typing import Any
 
 import attrs
@@ -14,14 +16,10 @@ from tiltmc import (
     Batch,
     BudgetSpent,
     Estimate,
-    GaussianNoise,
-    Layout,
     Oracle,
-    Paths,
     Problem,
     Run,
     Series,
-    Stream,
     Trait,
     sample_until_done,
 )
@@ -31,11 +29,11 @@ from tiltmc_methods.measures.esscher import Esscher
 from tiltmc_methods.measures.esscher_mixture import Blends
 from tiltmc_methods.plans import Plan, law_of, method_of, saved_law
 from tiltmc_methods.routes.trials import brownian_axes, passes, samples_needed
-from tiltmc_methods.survey.audit import log_stderr
+from tiltmc_methods.survey.audit import distance_of, judged, log_stderr, scout_for
+from tiltmc_methods.survey.cloud import Cloud, Law
 from tiltmc_methods.survey.survey import Survey, means_of
-from tiltmc_methods.weights import effective_size, log_terms, normalised, tempered
-from tiltmc_processes import Jumps
-from tiltmc_processes.jumps.counts import counts_at
+from tiltmc_methods.survey.view import View, Viewed
+from tiltmc_methods.weights import effective_size, log_sum, log_terms, normalised, tempered
 
 _PILOT = 4096
 _PILOT_NUMBERS = 2**24
@@ -44,45 +42,32 @@ _ROUNDS = 8
 _SETTLED = 400
 _LEAST_SHARE = 0.01
 _MOST_AXES = 16
-
-
-@attrs.frozen(eq=False)
-class _View:
-    model: Any
-
-    @property
-    def layout(self) -> Layout:
-        return self.model.layout
-
-    @property
-    def noise(self) -> GaussianNoise:
-        own = self.model.noise
-        return GaussianNoise(own.gaussian.dim + own.means.size * (1 + own.marked))
-
-    def jumps(self, normals: Array) -> Jumps:
-        own = self.model.noise
-        gaussian, levels, leads = np.split(normals.T, own.gaussian.dim + own.means.size * np.arange(2))
-        counts = counts_at(levels, own.means.ravel()).ravel()
-        active = np.flatnonzero(counts)
-        centres = leads.ravel()[active] / np.sqrt(counts[active]) if own.marked else np.zeros(len(active))
-        return Jumps(gaussian.T, own.means.size, active, counts[active], centres, 0 * centres, Stream(0))
-
-    def paths(self, noise: Array) -> Paths:
-        return self.model.paths(self.jumps(noise))
+_FEWEST_JUMPS = 0.02
+_TRIAL = 2048
+_SEARCHES = 3
+_SHARE_OF_NEW_REGIONS = 0.1
+_ENOUGH_VISITS = 20
+_SHARE_SCATTERED = 0.2
 
 
 def _seeds(run: Run, family: Any) -> tuple[Array, Array] | None:
     """Return a theta and a share for each region that a survey finds."""
-    view = _View(run.problem.model)
-    with run.on(Problem(view, run.problem.payoff)):
+    with run.on(Problem(View(run.problem.model, spread=0), run.problem.payoff)):
         survey = Survey.of(run)
     if not survey.laws:
         run.notices.append(not_reached(survey.levels, survey.log_probability))
         return None
     cloud, means = survey.cloud, max(map(means_of, survey.laws), key=len)
-    jumps = view.jumps(cloud.points)
-    statistics = family.statistics(attrs.evolve(jumps, spreads=jumps.spreads + 1))
+    return _around(run, family, cloud, means)
+
+
+def _around(run: Run, family: Any, cloud: Cloud, means: Array) -> tuple[Array, Array]:
+    statistics = Viewed(family, View(run.problem.model)).statistics(cloud.points)
     return _fitted(family, statistics, cloud.log_masses, memberships(cloud.points, np.zeros(len(means)), means)[0])
+
+
+def _defended(family: Any, theta: Array) -> Array:
+    return family.explored(theta, np.ones((1, 1)), _FEWEST_JUMPS)
 
 
 def _fitted(family: Any, statistics: Array, log_masses: Array, belongs: Array) -> tuple[Array, Array]:
@@ -90,7 +75,8 @@ def _fitted(family: Any, statistics: Array, log_masses: Array, belongs: Array) -
     for own in belongs:
         if len(rows := np.flatnonzero(own > 1e-3)) >= 2:
             logs = log_masses[rows] + np.log(own[rows])
-            thetas.append(family.fit(family.natural, statistics[rows], tempered(logs, min(len(rows) / 8, 25)), True))
+            weights = tempered(logs, min(len(rows) / 8, 25))
+            thetas.append(_defended(family, family.fit(family.natural, statistics[rows], weights, True)))
             shares.append(np.exp(logs - log_masses.max()).sum())
     floored = np.array(shares) / sum(shares) + _LEAST_SHARE
     return np.array(thetas), floored / floored.sum()
@@ -122,30 +108,33 @@ def _refined(
     return thetas, shares
 
 
-def choose(run: Run) -> Plan | None:
+def _plan(run: Run) -> Plan | None:
     model = run.problem.model
     family: Any = Esscher().family(model)
     gaussian = model.noise.gaussian
     size = max(min(_PILOT, _PILOT_NUMBERS // len(family.natural)), 32)
     saved = saved_law(run, "esscher")
-    start = saved.theta if saved and saved.theta.shape == family.natural.shape else family.natural
+    plain = _defended(family, family.natural)
+    start = saved.theta if saved and saved.theta.shape == family.natural.shape else plain
     try:
-        pilot = Oracle(run, family, size).draw(family.natural, max(min(size, run.evaluations_left // 10), 2))
+        pilot = Oracle(run, family, size).draw(plain, max(min(size, run.evaluations_left // 10), 2))
     except BudgetSpent:
         return None
     common = pilot.hits >= _COMMON * len(pilot)
     if (seeds := (start[None], np.ones(1)) if common else _seeds(run, family)) is None:
         return None
-    thetas, shares = _refined(run, family, seeds[0], seeds[1], size, pilot if common and not start.any() else None)
+    thetas, shares = _refined(run, family, seeds[0], seeds[1], size, pilot if common and start is plain else None)
+    # Marks that are all moved far would leave out the paths with a usual jump beside the great one.
+    if (wide := family.scattered(thetas[shares.argmax()])) is not None:
+        thetas, shares = np.vstack([thetas, wide]), np.append((1 - _SHARE_SCATTERED) * shares, _SHARE_SCATTERED)
     if len(shares) > 1:
         return Plan(measure={"type": "esscher", "shares": shares}, parameter=thetas.ravel(), axes=None)
     axes, lead = None, family.shift(thetas[0])
     if gaussian.dim > 1 and lead.any() and Trait.INDEPENDENT not in run.pipeline.traits:
         axes = np.column_stack([lead, brownian_axes(gaussian, lead)])[:, : min(_MOST_AXES, gaussian.dim)]
     plans = [Plan(measure={"type": "esscher"}, parameter=thetas[0], axes=axes)]
-    return (
-        _best(run, [*plans, Plan(measure={"type": "none"}, parameter=np.empty(0), axes=axes)]) if common else plans[0]
-    )
+    name, theta = ("esscher", plain) if plain.any() else ("none", np.empty(0))
+    return _best(run, [*plans, Plan(measure={"type": name}, parameter=theta, axes=axes)]) if common else plans[0]
 
 
 def _best(run: Run, plans: list[Plan]) -> Plan:
@@ -163,14 +152,56 @@ def _best(run: Run, plans: list[Plan]) -> Plan:
     return plans[ranks[0]]
 
 
+def _widened(run: Run, plan: Plan, missed: Cloud, modes: Array, log_value: float) -> Plan:
+    """Return the plan with a component for each region that it missed."""
+    family: Any = Esscher().family(run.problem.model)
+    thetas, shares = _around(run, family, missed, modes)
+    part = min(_SHARE_OF_NEW_REGIONS + math.exp(missed.log_mass - np.logaddexp(missed.log_mass, log_value)), 0.9)
+    shares = np.append((1 - part) * plan["measure"].get("shares", 1.0), part * (shares + 1 / len(shares)) / 2)
+    kept = plan["parameter"] if len(plan["parameter"]) else family.natural
+    return Plan(measure={"type": "esscher", "shares": shares}, parameter=np.append(kept, thetas), axes=plan["axes"])
+
+
+def _completed(run: Run, plan: Plan) -> dict[str, Any]:
+    """Add the regions that would matter at the final error, but that the final samples would seldom visit."""
+    witnesses, choice = list[Cloud](), dict[str, Any](plan=plan, witnesses=[])
+    for turn in range(_SEARCHES + 1):
+        trial = Series(run, law := law_of(run, plan), run.pipeline.sampler)
+        trial.extend(min(_TRIAL, run.evaluations_left // 16) // trial.replicates.size * trial.replicates.size)
+        if (found := trial.read()).diagnostics.get("log10_value") is None:
+            break
+        samples = max(samples_needed(run, found), found.samples)
+        log_error = log_stderr(found) - 0.75 * math.log(samples / found.samples)
+        scout = scout_for(run, Law(law.family, law.theta), found, log_error - 2, share=0.6)
+        known = len(witnesses)
+        with suppress(BudgetSpent):
+            witnesses.append(scout.search(distance_of(run, scout.log_least)))
+        choice = {"plan": plan, "witnesses": [witness.under(scout.law) for witness in witnesses]}
+        if len(witnesses) == known or turn == _SEARCHES:
+            break
+        missed = witnesses[-1].beyond(scout.law, scout.log_limit)
+        if len(missed) < _ENOUGH_VISITS // 2 or missed.log_mass < log_error - 1:
+            break
+        if log_sum(missed.log_masses - missed.log_terms(scout.law)) > math.log(_ENOUGH_VISITS / samples):
+            break
+        plan = _widened(run, plan, missed, scout.modes, found.diagnostics["log10_value"] * math.log(10))
+    return choice
+
+
+def choose(run: Run) -> dict[str, Any] | None:
+    """Return the best plan, and the points that could show it wrong."""
+    plan = _plan(run)
+    return plan and _completed(run, plan)
+
+
 def estimate(run: Run) -> Estimate:
-    plan = run.once("jumps", lambda: choose(run))
-    if plan is None:
+    if (choice := run.once("jumps", lambda: choose(run))) is None:
         return unreached(run).noting(choice="plain samples: no point that pays was found", method=method_of(run))
+    plan = choice["plan"]
     law, name = law_of(run, plan), plan["measure"]["type"]
     words = "no tilt: its trial had the least error" if name == "none" else "an Esscher transform, by cross-entropy"
     if "shares" in plan["measure"]:
         words = f"a mixture of {len(plan['measure']['shares'])} Esscher transforms, one for each region found"
     run.diagnostics |= {"method": method_of(run, measure=name), "choice": words}
-    found = sample_until_done(run, Series(run, law, run.pipeline.sampler))
+    found = judged(sample_until_done(run, Series(run, law, run.pipeline.sampler)), choice["witnesses"])
     return attrs.evolve(found, parameter=law.theta if len(law.theta) else None)

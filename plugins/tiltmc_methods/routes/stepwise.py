@@ -31,6 +31,7 @@ from tiltmc_methods.measures.esscher import Esscher
 from tiltmc_methods.measures.feedback_drift import FeedbackDrift
 from tiltmc_methods.measures.untilted import OwnLaw
 from tiltmc_methods.plans import Plan, law_of, method_of, saved_law
+from tiltmc_methods.routes import rare_moves
 from tiltmc_methods.routes.approach import Limited
 from tiltmc_methods.routes.trials import passes
 from tiltmc_methods.samplers.pseudo import Pseudo
@@ -98,6 +99,10 @@ def tuned(run: Run) -> dict[str, Any]:
     guided = Trait.EVENT in run.problem.traits or run.problem.watcher is None
     known = [entry for trait, entry in _MEASURES.items() if trait in run.problem.traits]
     enough = seen and (not guided or (few and "cut-short" not in best.doubts))
+    probed = None
+    if enough and known and not {Trait.EVENT, Trait.DIFFUSION} & run.problem.traits:
+        probed = rare_moves.probe(run, known[0][1]())
+        enough, seen = not probed, not probed
     if known and not enough and (saved := saved_law(run, known[0][0])):
         trial = _tried(run, saved.family, saved.theta, _TRIAL, _LONGEST_TRIAL_PATH)
         if enough := passes(trial) and _spread(trial) < abs(trial.value):
@@ -112,12 +117,15 @@ def tuned(run: Run) -> dict[str, Any]:
         if not np.any(keys.get("table", keys.get("start", 0))):
             break
         trial = _tried(run, family, family.start, _TRIAL, _LONGEST_TRIAL_PATH)
+        if probed and not passes(trial):
+            continue
         if not ((seen or plan is not PLAIN) and passes(best)) or (passes(trial) and _spread(trial) < _spread(best)):
             plan, best = Plan(measure={"type": name, **keys}, parameter=family.start, axes=None), trial
         if (passes(best) and _spread(best) < _POOR * abs(best.value)) or run.spent > 0.25:
             break
     size = math.hypot(_spread(best), best.value) if best.samples else 0.0
-    return {"plan": plan, "size": size, "passed": passes(best) or enough, "value": best.value, "stderr": best.stderr}
+    trial_shows = {"size": size, "passed": passes(best) or enough, "value": best.value, "stderr": best.stderr}
+    return {"plan": plan, "missed": probed if plan is PLAIN else None, **trial_shows}
 
 
 def _problems(run: Run) -> list[Problem]:
@@ -165,7 +173,7 @@ def _attempted(run: Run, attempt: int) -> Estimate | None:
     # Under a good tilt the error rests on a few large weights, which a short run may not meet.
     first = _TRIAL if names == "none" else 4 * _TRIAL
     if len(laws) == 1:
-        found = sample_until_done(run, Series(run, laws[0], sampler), first)
+        found = rare_moves.judged(sample_until_done(run, Series(run, laws[0], sampler), first), choices[0]["missed"])
         return attrs.evolve(found, parameter=laws[0].theta if len(laws[0].theta) else None)
     run.measure, sizes = None, np.array([choice["size"] for choice in choices])
     shares = sizes / sizes.sum() + _LEAST_SHARE

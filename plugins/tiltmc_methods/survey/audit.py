@@ -2,14 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 
-from tiltmc import Array, BudgetSpent, Estimate, Family, Notice, Oracle, Run, Trait
+from tiltmc import Array, BudgetSpent, Estimate, Family, Notice, Oracle, Problem, Run, Trait
+from tiltmc_methods.measures.untilted import OwnLaw
+from tiltmc_methods.rotation import Rotated
 from tiltmc_methods.survey.cloud import Law
 from tiltmc_methods.survey.scout import Scout
+from tiltmc_methods.survey.view import View, Viewed
 from tiltmc_methods.weights import log_sum
+from tiltmc_processes import JumpNoise
 
 UNSEEN = math.log(4)
 _FEWEST_WITNESSES = 3
@@ -47,9 +52,35 @@ def judged(estimate: Estimate, witnesses: Iterable[Mapping[str, Array]]) -> Esti
     return estimate.noting(Notice("missed-region", message, doubts=True), missed_errors=errors)
 
 
+def _unrotated(family: Any) -> Any:
+    return family.family if isinstance(family, Rotated) else family
+
+
+def searchable(run: Run, family: Any) -> bool:
+    """Whether a scout can look for what a family's laws miss."""
+    static = Trait.GAUSSIAN in run.problem.traits or isinstance(run.problem.model.noise, JumpNoise)
+    family = _unrotated(family)
+    return static and (hasattr(family, "log_ratio") or isinstance(family, OwnLaw))
+
+
+def scout_for(run: Run, law: Law, estimate: Estimate, log_least: float, share: float) -> Scout:
+    """Return a scout for regions where `law`, which gave the estimate, would have terms far over its largest."""
+    problem, family = run.problem, _unrotated(law.family)
+    if isinstance(problem.model.noise, JumpNoise):
+        problem = Problem(view := View(problem.model), problem.payoff)
+        family = Viewed(family, view) if hasattr(family, "log_ratio") else family
+    oracle = Oracle(run, law.family, 0, problem=problem, share=share)
+    limit = estimate.diagnostics["log_largest"] + UNSEEN
+    return Scout(oracle, problem.model.noise.dim, Law(family, law.theta), limit, log_least)
+
+
+def distance_of(run: Run, log_least: float) -> float:
+    """Return how far out a region can lie, and still matter."""
+    return math.sqrt(2 * max(-log_least, 0)) if Trait.EVENT in run.problem.traits else 4.0
+
+
 def searched(run: Run, family: Family, sample: Callable[[], Estimate]) -> Estimate:
     """Call `sample`, and then search the normals for regions that the law at its `parameter` misses."""
-    traits = run.pipeline.traits
     run.reserved = int(min(_RESERVE * run.budget, _MOST_RESERVED))
     if run.settings.samples:
         run.reserved = int(max(min(run.reserved, run.evaluations_left + run.reserved - run.settings.samples), 0))
@@ -58,12 +89,11 @@ def searched(run: Run, family: Family, sample: Callable[[], Estimate]) -> Estima
     if estimate.status == "interrupted" or "log_largest" not in estimate.diagnostics:
         return estimate
     law = Law(family, family.start if estimate.parameter is None else estimate.parameter)
-    limit, least = estimate.diagnostics["log_largest"] + UNSEEN, log_stderr(estimate) - 2
-    scout = Scout(Oracle(run, family, 0, share=1.0), run.problem.model.noise.dim, law, limit, least)
+    scout = scout_for(run, law, estimate, log_stderr(estimate) - 2, share=1.0)
     try:
-        witness = scout.search(math.sqrt(2 * max(-least, 0)) if Trait.EVENT in traits else 4.0)
+        witness = scout.search(distance_of(run, scout.log_least))
     except BudgetSpent:
         return estimate.noting(Notice("not-searched", "No budget was left to search for missed regions; raise it."))
     except KeyboardInterrupt:
         return attrs.evolve(estimate, status="interrupted")
-    return judged(estimate, [witness.under(law)]).noting(*scout.notices)
+    return judged(estimate, [witness.under(scout.law)]).noting(*scout.notices)

@@ -32,6 +32,7 @@ class Scout:
     log_limit: float
     log_least: float
     notices: list[Notice] = attrs.field(factory=list)
+    modes: Array = attrs.field(init=False)
 
     def _log_densities(self, points: Array) -> Array:
         """Return log(|payoff| * normal density), up to a constant, or -inf where the law needs no help."""
@@ -123,7 +124,7 @@ class Scout:
     def search(self, distance: float) -> Cloud:
         """Return probes of the regions found. `distance` is that of the known regions from the origin."""
         rng = self.oracle.generator()
-        modes = np.array(self._modes(distance, rng))
+        self.modes = modes = np.array(self._modes(distance, rng))
         each = min(_PROBES, int(self.oracle.evaluations_left / 2 / max(len(modes), 1)))
         if not len(modes) or each < 4:
             return Cloud.of(np.empty((0, self.dim)), np.empty(0), 0.0)

@@ -45,8 +45,13 @@ class AbstractChain(ABC):
     def moving_between_jumps(self) -> tuple[str, ...]:
         return ("t",) if self.continuous else ()
 
+    def between(self, walk: Walk, share: Any) -> Any:
+        """Return the states when a share of the last holding time had passed."""
+        return walk.previous
+
     def _timed(self, watcher: Any) -> bool:
-        return self.continuous and (self.layout.horizon is not None or getattr(watcher, "timed", True))
+        needed = getattr(watcher, "timed", True) or getattr(watcher, "clocked", False)
+        return self.continuous and (self.layout.horizon is not None or needed)
 
     def _pauses(self, watcher: Any) -> bool:
         """Whether a path may be looked at between jumps, which no condition on the time must notice."""
@@ -70,6 +75,8 @@ class AbstractChain(ABC):
         """Run the compiled loop, if there is one and it can. On any fault the walk runs instead, and names it."""
         loop, rule, layout = compiled("chain-events", _no_loop), watcher or Rule(passive=True), self.layout
         if loop is _no_loop or noise.alternative or not isinstance(rule, Rule):
+            return None
+        if self.continuous and rule.timed and not rule.passive:  # only the walk looks between jumps
             return None
         x = 1 + np.arange(int(np.prod(layout.shape))).reshape(layout.shape)
         assembly = Assembly({"t": 0, "x": x} | {name: x[part] for name, part in layout.names.items()})

@@ -47,9 +47,12 @@ class LandauLifshitz(AbstractDiffusion):
         if not np.isfinite(self._sizes).all():
             raise JobError(f"is not finite at t = {self.clock[np.isfinite(self._sizes).argmin()]:g}", "noise")
 
+    def schedule(self, times: Array) -> Array:
+        return scalar(self.heat, {"t": ()}, None, "noise")(lambda _: times, len(times))[None]
+
     @cached_property
     def _sizes(self) -> Array:
-        return scalar(self.heat, {"t": ()}, None, "noise")(lambda _: self.clock[:-1], len(self.clock) - 1)
+        return self.schedule(self.clock[:-1])[0]
 
     @cached_property
     def _radii(self) -> Array:

@@ -47,6 +47,14 @@ class Coefficient:
             raise RunError(f"`{self.name}` returned shape {values.shape}; expected {(count, *self.shape)}")
         return np.moveaxis(values, 0, -1) if values.ndim else np.broadcast_to(values, (*self.shape, count))
 
+    def over_time(self, x: Array, times: Any) -> Array:
+        """Return rows of its values at one state, at each of the times; no rows if it cannot depend on them."""
+        if not isinstance(self.source, Formula):
+            return np.column_stack([self(x[..., None], t).ravel() for t in times.tolist()])
+        if "t" not in self.source.variables:
+            return np.empty((0, len(times)))
+        return self(np.repeat(x[..., None], len(times), axis=-1), times).reshape(-1, len(times))
+
 
 @component
 class Sde(AbstractDiffusion):
@@ -115,6 +123,9 @@ class Sde(AbstractDiffusion):
     def layout(self) -> Layout:
         dates = None if self.steps is None else self.clock[1:]
         return Layout(np.shape(self.start), start=np.asarray(self.start), horizon=self.horizon, dates=dates)
+
+    def schedule(self, times: Array) -> Array:
+        return np.vstack([part.over_time(np.asarray(self.start), times) for part in (self._drift, self._diffusion)])
 
     def _loadings(self, state: Array, t: float) -> Array:
         """Return the diffusion as `(size, motions, n)`, or `(size, 1, n)` if it is diagonal."""

@@ -56,6 +56,10 @@ class CompoundPoisson:
         """The state holds `x`, and the mark of the jump that is about to happen."""
         return np.zeros((2, len(noise)))
 
+    def between(self, walk: Walk, share: Any) -> Any:
+        """Return the states when a share of the last holding time had passed."""
+        return walk.state - (1 - share) * self.drift * walk.elapsed
+
     def advance(self, walk: Walk, noise: Arrivals) -> None:
         x, marks = walk.state
         if walk.step % 2:

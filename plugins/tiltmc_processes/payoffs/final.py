@@ -3,10 +3,14 @@
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
+
 from tiltmc import Array, Constants, Formula, JobError, Layout, Model, Paths, Trait, changed, component, key
 from tiltmc_processes.formulas import scalar
 from tiltmc_processes.payoffs.alternatives import alternatives
 from tiltmc_processes.payoffs.rule import Rule
+
+_TIE_BREAK = 1e-6
 
 
 class _Compiled:
@@ -97,7 +101,10 @@ class Condition:
         """A tilt may depend on how near the condition is to holding."""
         if not hasattr(model, "advance") or self.reads_dates(model.layout):
             return None
-        rule = Rule(self._formula.on(model.layout), passive=True)
+        formula = self._formula.on(model.layout)
+        # Where a chain must keep to a condition, the time for which it does is all that tells two failures apart.
+        lasting = hasattr(model, "moving_between_jumps") and model.layout.horizon and "t" not in formula.variables
+        rule = Rule(formula, rate=formula if lasting else None, passive=True)
         return model.guided(rule) if hasattr(model, "guided") else rule
 
     def branches(self, model: Model) -> list["Condition"]:
@@ -110,4 +117,6 @@ class Condition:
 
     def scored(self, paths: Paths) -> tuple[Array, Array | None]:
         values, scores = self._formula.on(paths.layout).scored(paths.variable, len(paths))
+        if scores is not None and "value" in paths.memory and paths.layout.horizon:
+            scores = scores + _TIE_BREAK * np.nan_to_num(paths.memory["value"]) / paths.layout.horizon
         return values, scores

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+import attrs
 import numpy as np
 
 from tiltmc import Array, Constants, Formula, JobError, Layout, Notice, Paths, Trait, changed, component, key
@@ -47,7 +48,8 @@ class AbstractPassage:
 class Hit(AbstractPassage):
     """The probability that `target` holds at some time, before `stop` does.
 
-    It looks at the start and after every step, jump or date, and `target` wins a tie.
+    It looks at the start and after every step, jump or date, and `target` wins a tie. A condition on `t` is also
+    looked at just before each jump.
     """
 
     target: str = key("A condition on `x` and `t`.", kw_only=False)
@@ -101,6 +103,9 @@ class Accumulate(AbstractPassage):
     def watcher(self, model: Any) -> Rule:
         return self._rule(model, rate=self.rate)
 
+    def realised(self) -> "Accumulate":
+        return _Realised(self.rate, stop=self.stop, constants=self.constants, max_steps=self.max_steps)
+
     def check(self, model: Any) -> None:
         rule = self.watcher(model)
         for name, formula in (("rate", rule.rate), ("stop", rule.stop)):
@@ -109,3 +114,10 @@ class Accumulate(AbstractPassage):
 
     def constant(self, model: Any) -> float | None:
         return 0.0 if self.stop and Hit(self.stop, constants=self.constants).constant(model) == 1 else None
+
+
+class _Realised(Accumulate):
+    """Each path's own total. For the mean alone, a chain's holding times are replaced by their means."""
+
+    def watcher(self, model: Any) -> Rule:
+        return attrs.evolve(super().watcher(model), clocked=True)

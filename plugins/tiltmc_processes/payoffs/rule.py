@@ -13,6 +13,15 @@ DEAD_END = Notice(
     "Some paths came to states from which neither `target` nor `stop` can be reached. They count as misses. "
     "If that is meant, name those states in `stop`.",
 )
+_BETWEEN_JUMPS = Notice(
+    "between-jumps",
+    "A condition on `t` holds, or both do, only between two of a path's jumps, where it is not looked at. Limit the "
+    "time with the model's `horizon` instead; for a moment or a window of time, use `event` at that horizon.",
+    doubts=True,
+    final=True,
+)
+_GOLDEN = (5**0.5 - 1) / 2
+_FAR_OFF = 1e18
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -21,7 +30,8 @@ class Rule:
 
     The value is 1 at the target, or else the integral of `rate`. A `passive` rule only gives scores. With a
     `level`, a path also ends when its score gets there. For listed states, `scores` replaces the target's
-    margin, and `dead` marks those from which the rule can never end a path.
+    margin, and `dead` marks those from which the rule can never end a path. With `clocked`, holding times
+    are drawn even where their means would do.
     """
 
     target: Formula | None = None
@@ -32,6 +42,7 @@ class Rule:
     max_steps: int | None = None
     scores: Array | None = None
     dead: Any = None
+    clocked: bool = False
 
     @cached_property
     def timed(self) -> bool:
@@ -51,15 +62,32 @@ class Rule:
     def score(self, walk: Walk) -> Array:
         return self._aim(walk)[1] if self.passive else walk.memory["score"]
 
+    def _conditions(self, walk: Walk, **changes: Any) -> Any:
+        """Return whether `target` and `stop` hold at another time or state, `(2, n)`."""
+        other, never = attrs.evolve(walk, x=None, **changes), np.zeros(len(walk))
+        return np.array([f(other.variable, len(walk)) if f else never for f in (self.target, self.stop)]) == 1
+
+    def _before_the_jump(self, walk: Walk) -> Any:
+        """Return the conditions at the end of the last holding time. A moment inside it checks that they suffice."""
+        share = (walk.rows + walk.step + 1) * _GOLDEN % 1
+        inside = self._conditions(walk, state=walk.model.between(walk, share), t=walk.t - (1 - share) * walk.elapsed)
+        last = self._conditions(walk, state=walk.model.between(walk, 1.0)) & (walk.elapsed > 0)
+        if ((inside & ~last).any(axis=0) & (walk.elapsed > 0) | last.all(axis=0)).any():
+            note(_BETWEEN_JUMPS)
+        return last
+
     def look(self, walk: Walk) -> None:
-        if self.passive:
-            return
         memory, count = walk.memory, len(walk)
-        hit, memory["score"] = self._aim(walk)
-        stopped = self.stop(walk.variable, count) if self.stop else np.zeros(count)
         if self.rate:
             memory["value"] = memory["value"] + memory["rate"] * walk.elapsed if walk.step else np.zeros(count)
             memory["rate"] = self.rate(walk.variable, count)
+        if self.passive:
+            return
+        hit, memory["score"] = self._aim(walk)
+        stopped = self.stop(walk.variable, count) if self.stop else np.zeros(count)
+        if self.timed and walk.step and hasattr(walk.model, "between") and walk.model.moving_between_jumps:
+            earlier = self._before_the_jump(walk)
+            hit, stopped = np.where(earlier.any(axis=0), earlier, [hit, stopped])
         # An undefined condition ends its path with the value NaN, which is an error.
         memory["value"] = np.where(hit == 1, 1.0, (memory["value"] if self.rate else hit) + 0 * stopped)
         counts = (hit != 0) | (stopped == 0) | (walk.step == 0)
@@ -72,6 +100,11 @@ class Rule:
     def abandon(self, walk: Walk, which: Any) -> None:
         """End paths that would go on for ever."""
         if np.any(which):
-            if not self.rate or walk.memory["rate"][which].any() or self.dead is not None:
+            in_the_end = self._conditions(walk, t=_FAR_OFF)[:, which] if self.timed else np.zeros((2, 1), bool)
+            if in_the_end[0].any():
+                note(_BETWEEN_JUMPS)
+            elif in_the_end[1].all() and not self.rate:
+                pass  # `stop` would end them in time
+            elif not self.rate or walk.memory["rate"][which].any() or self.dead is not None:
                 note(CUT_SHORT if self.rate else DEAD_END)
             walk.end(which)
