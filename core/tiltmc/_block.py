@@ -9,6 +9,7 @@ from pkgutil import resolve_name
 from typing import Any, TypeVar
 
 import attrs
+import numpy as np
 
 from tiltmc._blas import single_threaded_blas
 from tiltmc._errors import BudgetSpent, RunError
@@ -37,8 +38,19 @@ _imported = cache(resolve_name)
 _current: ContextVar[_Block] = ContextVar("block")
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large, untouched array, once in each process.
+
+    glibc then keeps up to twice that much freed memory (mallopt(3), on the dynamic mmap threshold). Otherwise it
+    hands each block's arrays back to the system, and the page faults take as long as the arithmetic.
+    """
+    np.empty(24 * 2**20, np.uint8)
+
+
 def in_block(function: Callable[[Any], T], kernels: Mapping[str, str], demand: Demand, timed: tuple[Any, float]) -> T:
     """Call `function` on an item, with the seconds that it has. Each kernel is given as `"module:function"`."""
+    _keep_freed_memory()
     item, seconds = timed
     token = _current.set(_Block(kernels, time.perf_counter() + seconds, demand))
     try:

@@ -23,7 +23,7 @@ from tiltmc_methods.survey.audit import judged
 from tiltmc_methods.survey.survey import Survey, means_of
 
 _LONGEST_TRIAL = 2**16
-_SMOOTH_SCRAMBLES, _CAUTION = 64, 1.4
+_SMOOTH_SCRAMBLES, _CAUTION = 32, 1.2
 _MOST_SAVED = 4096
 _FEWEST_FOR_SPLITTING = 50_000
 _CALLS_FOR_SPLITTING = {"heavy-weights", "missed-region", "few-hits"}
