@@ -70,7 +70,10 @@ def unscaled(number: float, exponent: int) -> float:
 
 
 def _largest(sizes: Array) -> Array:
-    return np.sort(sizes[sizes > 0])[-TAIL_SIZE:].copy()
+    sizes = sizes.compress(sizes > 0)  # a partition is slow among many zeros
+    if len(sizes) > TAIL_SIZE:
+        sizes.partition(-TAIL_SIZE)
+    return np.sort(sizes[-TAIL_SIZE:])
 
 
 @attrs.frozen(eq=False)

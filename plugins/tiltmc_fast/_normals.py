@@ -16,6 +16,7 @@ from scipy.special import erfinv
 from tiltmc import Array
 from tiltmc_fast._compile import inlined, kernel
 
+_CACHED, _SCANNED = 1024, 64
 _REACH = 6.25
 _EDGE = math.sqrt(-math.expm1(-_REACH)) / 2
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
@@ -56,9 +57,12 @@ def logarithm(x: float) -> float:
 
 @kernel
 def _fill(uniforms: Array, out: Array) -> None:
+    # Two short loops keep more points in flight than one long one.
     for i in range(len(uniforms)):
         u = uniforms[i]
-        t = logarithm(4 * u * (1 - u)) * (-2 / _REACH) - 1
+        out[i] = logarithm(4 * u * (1 - u)) * (-2 / _REACH) - 1
+    for i in range(len(uniforms)):
+        u, t = uniforms[i], out[i]
         odd = even = 0.0
         for k in range(0, len(_RATIO), 2):
             odd = odd * (t * t) + _RATIO[k]
@@ -66,12 +70,23 @@ def _fill(uniforms: Array, out: Array) -> None:
         out[i] = (2 * u - 1) * (odd * t + even)
 
 
-@kernel
-def _quantiles(uniforms: Array, out: Array) -> None:
-    _fill(uniforms, out)
-    for i in range(len(uniforms)):
+@inlined
+def _mend_tails(uniforms: Array, out: Array) -> None:
+    outside = 0
+    for i in range(len(uniforms)):  # this count vectorises, and is mostly 0
+        outside += abs(uniforms[i] - 0.5) > _EDGE
+    for i in range(len(uniforms) if outside else 0):
         if abs(uniforms[i] - 0.5) > _EDGE:
             out[i] = _tail_quantile(uniforms[i])
+
+
+@kernel
+def _quantiles(uniforms: Array, out: Array) -> None:
+    for start in range(0, len(uniforms), _CACHED):
+        some, theirs = uniforms[start : start + _CACHED], out[start : start + _CACHED]
+        _fill(some, theirs)
+        for at in range(0, len(some), _SCANNED):
+            _mend_tails(some[at : at + _SCANNED], theirs[at : at + _SCANNED])
 
 
 def normal_quantiles(uniforms: Array) -> Array:

@@ -1,6 +1,7 @@
 """Jumps, Heston and chains: the cost of a path or an event beside the peers, and memory."""
 
 import time
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -35,18 +36,18 @@ MAGNET = {
 PLAIN = {"type": "crude", "search": False}
 
 
-def _merton(dates):
+def _merton(dates, paths):
     rng, drift = np.random.default_rng(1), 0.03 - np.expm1(-0.08)
-    for _ in range(PATHS // BLOCK):
+    for _ in range(paths // BLOCK):
         counts = rng.poisson(1 / dates, (BLOCK, dates))
         steps = drift / dates + 0.2 * dates**-0.5 * rng.standard_normal(counts.shape)
         steps += -0.1 * counts + 0.2 * np.sqrt(counts) * rng.standard_normal(counts.shape)
         np.maximum(100 * np.exp(steps.cumsum(axis=1)).mean(axis=1) - 100, 0).sum()
 
 
-def _heston():
+def _heston(paths):
     rng, length = np.random.default_rng(1), 1 / STEPS
-    for _ in range(PATHS // BLOCK):
+    for _ in range(paths // BLOCK):
         logs, variances = np.zeros(BLOCK), np.full(BLOCK, 0.04)
         for _ in range(STEPS):
             (first, second), total = rng.standard_normal((2, BLOCK)), np.maximum(variances, 0) * length
@@ -94,17 +95,18 @@ def _events_a_second():
 
 
 def main():
-    heading("path", "tiltmc, ns", "NumPy script, ns", "tiltmc / script")
+    heading("path", "paths", "tiltmc, ns", "NumPy script, ns", "tiltmc / script")
     asian = CALL | {"average": "arithmetic"}
-    for name, model, payoff, script in (
-        ("Merton, 1 date", MERTON, asian, lambda: _merton(1)),
-        ("Merton, 12 dates", MERTON | {"dates": 12}, asian, lambda: _merton(12)),
-        ("Heston, 32 steps of `log-euler`, as the script", HESTON | {"scheme": "log-euler"}, CALL, _heston),
-        ("Heston, 32 steps of `qe`", HESTON, CALL, _heston),
+    for name, model, payoff, script, paths in (
+        ("Merton, 1 date", MERTON, asian, partial(_merton, 1), PATHS),
+        ("the same", MERTON, asian, partial(_merton, 1), 16 * PATHS),
+        ("Merton, 12 dates", MERTON | {"dates": 12}, asian, partial(_merton, 12), PATHS),
+        ("Heston, 32 steps of `log-euler`, as the script", HESTON | {"scheme": "log-euler"}, CALL, _heston, PATHS),
+        ("Heston, 32 steps of `qe`", HESTON, CALL, _heston, PATHS),
     ):
-        run = ours(model, payoff, estimator=PLAIN, samples=PATHS)
-        own, peer = clocked(lambda run=run: run(1)), clocked(script)
-        row(name, figure(own / PATHS * 1e9), figure(peer / PATHS * 1e9), figure(own / peer))
+        run = ours(model, payoff, estimator=PLAIN, samples=paths)
+        own, peer = clocked(partial(run, 1)), clocked(partial(script, paths))
+        row(name, f"{paths:,}", figure(own / paths * 1e9), figure(peer / paths * 1e9), f"{own / peer:.2f}")
     heading("birth and death", "millions of events a second")
     for name, rate in _events_a_second():
         row(name, figure(rate / 1e6))

@@ -34,7 +34,8 @@ class Increments:
         return len(self.points)
 
     def normals(self, walk: Walk, length: float) -> Array:
-        digits = self._bits.random_raw((self.motions, len(walk))) >> np.uint64(12)
+        digits = self._bits.random_raw((self.motions, len(walk)))
+        digits >>= np.uint64(12)
         normals = Points(uniforms_from_digits(digits).T, self.points.stream).normals().T
         if self.feedback:
             drift, parameters = self.feedback(walk)
