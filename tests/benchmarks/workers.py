@@ -48,7 +48,8 @@ def _ceiling():
     """Return what two processes that share nothing gain on this machine, whose cores may have other users."""
     with Processes(workers=2).open() as mapper:
         list(mapper(time.sleep, [0.01] * 8))
-        return max(2 * _alone(0) / max(mapper(_alone, range(2))) for _ in range(3))
+        alone, together = zip(*((_alone(0), max(mapper(_alone, range(2)))) for _ in range(5)), strict=True)
+    return 2 * min(alone) / min(together)
 
 
 def main():

@@ -159,3 +159,10 @@ def test_a_spike_of_the_volatility_between_the_first_grids_is_counted(vol):
     model, deviation = MARKET | {"type": "local-vol", "vol": vol}, math.sqrt(0.04 + 0.004 * 0.6)
     assert_covers(solve(model, CALL), black_call(100 * math.exp(0.05), 100, deviation, math.exp(-0.05)), 0.01)
     assert "finest-level" in codes(solve(model, CALL, estimator={"type": "multilevel", "levels": 2}, samples=4096))
+
+
+def test_a_negligible_wiggle_of_the_volatility_adds_no_level():
+    steady, wiggling = (
+        solve(MARKET | {"type": "local-vol", "vol": vol}, CALL) for vol in ("0.2", "0.2001 if 0.3 < t < 0.304 else 0.2")
+    )
+    assert len(wiggling.levels) == len(steady.levels)

@@ -13,6 +13,7 @@ from tiltmc_processes.diffusions.stepping import grid_through
 _ROUNDING = 1e-11
 _SCANNED_STEPS = 4096
 _SHARE_SEEN = 0.8
+_NEGLIGIBLE_SHARE = 1e-4
 
 
 def coarsened(normals: Array, motions: int, factor: int) -> Array:
@@ -163,7 +164,9 @@ class Grids:
             return np.minimum(*(np.nansum(np.maximum(sign * changes, 0), axis=1) for sign in (1, -1)))
 
         least = _SHARE_SEEN * swings(finest) - _ROUNDING * np.abs(values).max(axis=1)
-        return next(level for level in range(finest + 1) if not (swings(level) < least).any())
+        # An unseen swing is shorter than a step, which bounds its share of the coefficient's integral.
+        slack = _NEGLIGIBLE_SHARE * np.median(np.abs(values), axis=1)
+        return next(at for at in range(finest + 1) if not (swings(at) < least - slack * self.steps(at)).any())
 
     @cached_property
     def bridge(self) -> Bridge:
