@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import openturns as ot
-from timing import figure, heading, ours, row, timed
+from timing import apart, figure, heading, ours, row, timed
 
 import tiltmc
 from problems import PROBLEMS, linear
@@ -123,16 +123,29 @@ def _covering(case, too_slow):
             yield seconds, algorithm
 
 
+def _to_one_percent(case, algorithm):
+    return timed(partial(peer, case, algorithm, 0.01), CASES[case][0].value, seeds=1)
+
+
+def _fastest(case, algorithms):
+    """The order at a loose tolerance need not hold at a tight one, so each is timed until it cannot win."""
+    best = _to_one_percent(case, algorithms[0]), algorithms[0]
+    for algorithm in algorithms[1:]:
+        if found := apart(_to_one_percent, case, algorithm, seconds=5 * best[0].seconds + 5):
+            best = min(best, (found, algorithm))
+    return best
+
+
 def main():
-    rivals, too_slow = {}, set()
+    rivals, too_slow, covering = {}, set(), []
     for case in CASES:
-        rivals[case] = sorted(_covering(case, too_slow))
+        # Where every algorithm is too slow for the trials, those that covered on the case before stand in.
+        rivals[case] = covering = [algorithm for _, algorithm in sorted(_covering(case, too_slow))] or covering
         too_slow.discard("design-point sampling")  # it is slow only where there is no single design point
     print()
     heading("case", "tiltmc, s", "evaluations", "OpenTURNS", "s", "evaluations", "OpenTURNS / tiltmc")
     for case, (problem, margin) in CASES.items():
         own = timed(ours(problem.model, tiltmc.Event(margin), rel_tol=0.01), problem.value)
-        for _, algorithm in rivals[case][:1]:
-            other = timed(partial(peer, case, algorithm, 0.01), problem.value, seeds=3)
-            figures = map(figure, (other.seconds, other.evaluations, other.seconds / own.seconds))
-            row(case, figure(own.seconds), figure(own.evaluations), algorithm, *figures)
+        other, algorithm = _fastest(case, rivals[case])
+        figures = map(figure, (other.seconds, other.evaluations, other.seconds / own.seconds))
+        row(case, figure(own.seconds), figure(own.evaluations), algorithm, *figures)
