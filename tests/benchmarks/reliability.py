@@ -12,6 +12,7 @@ import tiltmc
 from problems import PROBLEMS, linear
 
 TRIALS, FEWEST_COVERED, TRIAL_TOL, TRIAL_SECONDS = 20, 16, 0.1, 20
+LONGEST_RUN = 60
 
 
 def _four_branch(x):
@@ -107,7 +108,7 @@ def _trial(case, algorithm):
 
 
 def _covering(case, too_slow):
-    """Yield the algorithms that cover at a loose tolerance, with the time that took. The cases get harder."""
+    """Yield the algorithms that cover at a loose tolerance. The cases get harder."""
     for algorithm in [name for name in ALGORITHMS if name not in too_slow]:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             try:
@@ -120,32 +121,39 @@ def _covering(case, too_slow):
                 covered, outcome = 0, f"failed: {str(error)[:60]}"
         print(f"- {case}, {algorithm}: {outcome}", flush=True)
         if covered >= FEWEST_COVERED:
-            yield seconds, algorithm
+            yield algorithm
 
 
 def _to_one_percent(case, algorithm):
-    return timed(partial(peer, case, algorithm, 0.01), CASES[case][0].value, seeds=1)
+    start, truth = time.perf_counter(), CASES[case][0].value
+    value, error, evaluations = peer(case, algorithm, 0.01, seed=1)
+    if abs(value - truth) > 5 * error:
+        raise RuntimeError(f"a wrong answer from {algorithm}: {value} +/- {error}, where {truth} is right")
+    return time.perf_counter() - start, evaluations, algorithm
 
 
 def _fastest(case, algorithms):
-    """The order at a loose tolerance need not hold at a tight one, so each is timed until it cannot win."""
-    best = _to_one_percent(case, algorithms[0]), algorithms[0]
-    for algorithm in algorithms[1:]:
-        if found := apart(_to_one_percent, case, algorithm, seconds=5 * best[0].seconds + 5):
-            best = min(best, (found, algorithm))
-    return best
+    """Time each until it cannot win. Return the seconds, evaluations and name of the best."""
+    runs, patience = [], LONGEST_RUN
+    for algorithm in algorithms:
+        if found := apart(_to_one_percent, case, algorithm, seconds=patience + 5):
+            runs.append(found)
+            patience = min(patience, found[0])
+    return min(runs, default=None)
 
 
 def main():
     rivals, too_slow, covering = {}, set(), []
     for case in CASES:
         # Where every algorithm is too slow for the trials, those that covered on the case before stand in.
-        rivals[case] = covering = [algorithm for _, algorithm in sorted(_covering(case, too_slow))] or covering
+        rivals[case] = covering = list(_covering(case, too_slow)) or covering
         too_slow.discard("design-point sampling")  # it is slow only where there is no single design point
     print()
     heading("case", "tiltmc, s", "evaluations", "OpenTURNS", "s", "evaluations", "OpenTURNS / tiltmc")
     for case, (problem, margin) in CASES.items():
         own = timed(ours(problem.model, tiltmc.Event(margin), rel_tol=0.01), problem.value)
-        other, algorithm = _fastest(case, rivals[case])
-        figures = map(figure, (other.seconds, other.evaluations, other.seconds / own.seconds))
-        row(case, figure(own.seconds), figure(own.evaluations), algorithm, *figures)
+        theirs = ", ".join(rivals[case]), f"over {LONGEST_RUN}", "-", f"over {figure(LONGEST_RUN / own.seconds)}"
+        if best := _fastest(case, rivals[case]):
+            seconds, evaluations, algorithm = best
+            theirs = algorithm, *map(figure, (seconds, evaluations, seconds / own.seconds))
+        row(case, figure(own.seconds), figure(own.evaluations), *theirs)

@@ -102,6 +102,7 @@ def _outcome(survey: Survey, chosen: Candidate, passed: bool) -> dict[str, Any]:
         "witnesses": witnesses,
         "line": chosen.line,
         "crude": crude,
+        "floor": survey.floor,
     }
 
 
@@ -130,13 +131,20 @@ def choose(run: Run) -> dict[str, Any] | None:
     return _outcome(survey, chosen, not trials or trials[0].passed)
 
 
-def _split(run: Run, why: str) -> Estimate:
+def _split(run: Run, why: str, floor: float) -> Estimate:
+    """Splitting follows the score, which may lead away from a region whose mass, `floor`, the survey measured."""
     run.measure = None
     run.diagnostics |= {
         "choice": f"splitting: {why}",
         "method": method_of(run, estimator="splitting", sampler="pseudo"),
     }
-    return Splitting().estimate(run)
+    found = Splitting().estimate(run)
+    message = (
+        f"Splitting gave {found.value:.3g}, but a search found regions worth at least {floor:.3g}. The score leads "
+        "away from them; scale the event's margins alike, or estimate each part as a job of its own."
+    )
+    short = floor > abs(found.value) + 3 * found.stderr
+    return found.noting(*[Notice("missed-region", message, doubts=True)] * short)
 
 
 def _may_split(run: Run) -> bool:
@@ -153,8 +161,9 @@ def estimate(run: Run) -> Estimate:
     choice = run.once("survey", lambda: choose(run))
     if choice is None:
         return unreached(run).noting(choice="plain samples: no point that pays was found", method=method_of(run))
+    floor = choice.get("floor", 0.0)
     if choice["rare"] and not choice["passed"] and _may_split(run):
-        return _split(run, "no fitted law passed its check on fresh samples")
+        return _split(run, "no fitted law passed its check on fresh samples", floor)
     law = law_of(run, choice["plan"])
     sampled = law if choice["line"] is None else across(law, choice["line"])
     series, first = Series(run, sampled, run.pipeline.sampler), 2048
@@ -165,5 +174,5 @@ def estimate(run: Run) -> Estimate:
     found = attrs.evolve(found, law=law, variance_crude=choice["crude"] or found.variance_crude)
     doubts = found.doubts & _CALLS_FOR_SPLITTING
     if doubts and choice["rare"] and found.status in ("converged", "completed") and _may_split(run):
-        return _split(run, f"the fitted law ended in doubt ({', '.join(sorted(doubts))})")
+        return _split(run, f"the fitted law ended in doubt ({', '.join(sorted(doubts))})", floor)
     return attrs.evolve(found, parameter=law.theta if len(law.theta) else None)

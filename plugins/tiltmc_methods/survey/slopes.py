@@ -1,6 +1,6 @@
 """The directions in which the score rises, by finite differences."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import attrs
@@ -65,8 +65,11 @@ class Slopes:
         return self.axes[:, : min(most, int(np.searchsorted(np.cumsum(self.shares), energy)) + 1)]
 
 
-def slopes(oracle: Oracle, cloud: Cloud) -> Slopes:
-    """Take gradients across the cloud: a few if they all agree or vanish, and otherwise up to 64."""
+def slopes(oracle: Oracle, cloud: Cloud, strays: Sequence[Cloud] = ()) -> Slopes:
+    """Take gradients across the cloud: a few if they all agree or vanish, and otherwise up to 64.
+
+    `strays` are parts that a law left out. They add a quarter more, as a draw from the cloud could miss them.
+    """
     dim, rng = cloud.points.shape[1], oracle.generator()
     count = min(_MOST_POINTS, gradients_in_reach(oracle, dim) - 1, len(cloud))
     if count < 1:
@@ -75,11 +78,15 @@ def slopes(oracle: Oracle, cloud: Cloud) -> Slopes:
     units = uphill(oracle, points[:_FIRST_POINTS])
     if count > _FIRST_POINTS and (dim <= _MOST_POINTS or np.ptp(units, axis=0).max() > 1e-5):
         units = np.concatenate([units, uphill(oracle, points[_FIRST_POINTS:])])
+    mean, more = units.mean(axis=0), min(-(-len(units) // 4), gradients_in_reach(oracle, dim) - 1)
+    if strays and more > 0:
+        points = np.concatenate([part.points for part in strays])
+        units = np.concatenate([units, uphill(oracle, rng.choice(points, more))])
     if not units.any():
         return Slopes(np.empty((dim, 0)), np.empty(0))
     _, sizes, axes = np.linalg.svd(units, full_matrices=False)
     kept = sizes > 1e-6 * sizes[0]
-    return Slopes(axes[kept].T, sizes[kept] ** 2 / (sizes @ sizes), _lead(oracle, cloud, units.mean(axis=0)))
+    return Slopes(axes[kept].T, sizes[kept] ** 2 / (sizes @ sizes), _lead(oracle, cloud, mean))
 
 
 def _lead(oracle: Oracle, cloud: Cloud, mean: Array) -> Array | None:

@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, BudgetSpent, Notice, Oracle, Run
+from tiltmc import Array, BudgetSpent, Notice, Oracle, Run, Trait
 from tiltmc_methods.measures.mean_shift import Shifts
 from tiltmc_methods.survey.ascent import affordable, ascend
 from tiltmc_methods.survey.cloud import Cloud, Law
@@ -29,6 +29,7 @@ _ROUNDS = 8
 _MOST_RECORDED = 256
 _ENOUGH = 150
 _LOST = 5
+_MUCH_LOWER = 1.0
 _TIGHTEST_USUAL = 1e-4
 _WIDTHS_WITHOUT_A_LEAD = (3.0, 8.0, 20.0)
 
@@ -78,11 +79,12 @@ class Survey:
                 return None
             law = rescaled(survey.cloud, law.theta) if isinstance(law.family, Shifts) else law
             survey.laws, survey.levels, limit = [law], int(survey.distance > 2), survey.cloud.log_terms(law).max() + 1
-            survey.witnesses = [survey._scouted(law, limit, survey._negligible(), survey.distance)]
+            least = survey._negligible(survey.cloud.log_mass)
+            survey.witnesses = [survey._scouted(law, limit, least, survey.distance)]
         except BudgetSpent:
             return None
         left_out = survey.witnesses[0].beyond(law, limit)
-        return None if len(left_out) and left_out.log_mass > survey._negligible() and survey.levels else survey
+        return None if len(left_out) and left_out.log_mass > least and survey.levels else survey
 
     @property
     def untilted(self) -> Law:
@@ -93,6 +95,13 @@ class Survey:
         """How far out the paying region lies, in standard deviations, judged by its probability."""
         log_probability = float(np.logaddexp.reduce(self.cloud.log_masses - self.cloud.log_values))
         return math.sqrt(2 * max(-log_probability, 0))
+
+    @property
+    def floor(self) -> float:
+        """For an event, the greatest probability that one scout's probes show beyond doubt."""
+        masses = [np.exp(witness.log_masses) for witness in self.witnesses[1:]]
+        sure = [float(part.sum() - 4 * np.linalg.norm(part)) for part in masses]
+        return max([0.0, *sure]) if Trait.EVENT in self.run.problem.traits else 0.0
 
     def _oracle(self, law: Law | None = None) -> Oracle:
         return Oracle(self.run, (law or self.untilted).family, 0)
@@ -134,28 +143,33 @@ class Survey:
         batch = self._oracle(law).draw(law.theta, self._rows(wanted, 3))
         return Cloud.of(batch.statistics, batch.values, batch.log_weights)
 
-    def _negligible(self) -> float:
-        """Return the log of a mass that is too small to matter at the job's tolerance."""
-        settings, log_mass = self.run.settings, self.cloud.log_mass
+    def _negligible(self, log_mass: float) -> float:
+        """Return the log of a mass that is too small to matter beside this one, at the job's tolerance."""
+        settings = self.run.settings
         relative = math.log(settings.rel_tol or _TIGHTEST_USUAL) + log_mass
         return (min(math.log(settings.abs_tol), log_mass - 3) if settings.abs_tol else relative) - 3
 
     def _refine(self) -> None:
         self.slopes = slopes(self._oracle(), self.cloud)
         self._fit()
-        searching = True
-        for round_ in range(_ROUNDS):
+        searching, searched_to = True, math.inf
+        for round_ in range(_ROUNDS + 1):
             law, cloud = self.laws[0], self.cloud
             ready = round_ == 0 and not self.levels and cloud.effective_size >= _ENOUGH
             fresh = cloud if ready else self._fresh(law, round_)
             limit = fresh.log_terms(law).max() + 1 if len(fresh) else -np.inf
             lost = len(fresh) < _LOST
-            if searching:
-                self.witnesses.append(self._scouted(law, limit, self._negligible(), self.distance))
+            if round_ == 0 and fresh.effective_size >= _ENOUGH:
+                self.witnesses[0] = cloud = _calibrated(cloud, fresh, law, limit)
+            least = self._negligible(cloud.log_mass)
+            # A poor law's large terms set a limit that hides regions, so a better law is searched again.
+            if searching := searching or limit < searched_to - _MUCH_LOWER or round_ == _ROUNDS:
+                self.witnesses.append(self._scouted(law, limit, least, self.distance))
+                searched_to = limit
             left_out = [witness.beyond(law, limit) for witness in self.witnesses]
-            left_out = [part for part in left_out if len(part) and part.log_mass > self._negligible()]
+            left_out = [part for part in left_out if len(part) and part.log_mass > least]
             searching = searching and len(self.witnesses[-1].beyond(law, limit)) > 0 and bool(left_out)
-            if ready and not left_out:
+            if (ready and not left_out) or round_ == _ROUNDS:
                 return
             for part in left_out:
                 fresh = fresh.joined(part)
@@ -164,10 +178,17 @@ class Survey:
             # A law that reaches nothing was shrunk too far: the chain's points hold more than was supposed.
             self.cloud = attrs.evolve(fresh, independent=True) if lost else fresh
             if searching:
-                self.slopes = slopes(self._oracle(), self.cloud)
+                self.slopes = slopes(self._oracle(), self.cloud, left_out)
             self._fit()
             if not left_out and fresh.effective_size >= _ENOUGH:
                 return
+
+
+def _calibrated(cloud: Cloud, fresh: Cloud, law: Law, limit: float) -> Cloud:
+    """A lucky chain can overstate its mass a hundredfold. Scale it down to what fresh samples find where both reach."""
+    shared = cloud.take(cloud.log_terms(law) <= limit)
+    excess = shared.log_mass - fresh.log_mass if len(shared) else 0.0
+    return attrs.evolve(cloud, log_masses=cloud.log_masses - max(excess, 0.0))
 
 
 def _overfit(law: Law, fitter: Fitter) -> float:
