@@ -77,6 +77,13 @@ def test_other_kinds_of_network(name):
     assert_matches(solve(NETWORKS[name][0], hit(**NETWORKS[name][1]), rel_tol=0.03), exact(name), 0.02)
 
 
+@pytest.mark.parametrize("seed", [20, 72, 75, 271])
+def test_two_routes_are_drawn_at_all_times(seed):
+    """At these seeds the climb ends on a tilt that hardly draws one route early, or either route late."""
+    model, payoff = NETWORKS[name := "spares with a common cause"]
+    assert_matches(solve(model, hit(**payoff), rel_tol=0.1, seed=seed), exact(name), 0.02)
+
+
 def test_mean_times_and_rewards():
     rates, _ = random_rates(0)
     generator, matrix = rates - np.diag(rates.sum(axis=1)), rates / rates.sum(axis=1, keepdims=True)

@@ -115,10 +115,13 @@ class Local:
         squared = (weights**2 @ statistics)[len(theta) : -1]
         return np.clip(pooled(events, exposures, squared, self.tiers, counted=self.counted), *self.bounds)
 
-    def delayed(self, theta: Array) -> list[Array]:
-        """Return tilts that start later, and so reach the paths that pay late."""
-        time = self._features[0][1]
-        return [theta * (time < share * (time.max() + 1)) for share in (0.8, 0.6, 0.4)] if time.any() else []
+    def retimed(self, theta: Array) -> list[Array]:
+        """Return tilts that start later, and a late one held from the start, for the paths that pay at other times."""
+        table = theta.reshape(*self.cells.shape[:2], -1)
+        left = np.arange(times := table.shape[1])
+        delayed = [table * (left < share * times)[:, None] for share in (0.75, 0.5, 0.25, 0.125, 0.0625)]
+        held = [table[:, np.minimum(left, int(share * times))] for share in (0.125, 0.25)]
+        return [one.ravel() for one in delayed + held] if times > 1 else []
 
     def explored(self, theta: Array, statistics: Any, share: float, evenly: bool) -> Array:
         """Raise the rare moves, so that about `share` of the paths that reach a band of the score try one there.

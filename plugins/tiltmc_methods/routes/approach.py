@@ -19,7 +19,7 @@ _MOST_ROUNDS = 12
 _EXPLORING, _DEFENSIVE = 0.3, 0.02
 _SETTLED = 100
 _WEAKER = (0.55, 0.8)
-_MOST_MILDER = 15
+_MOST_MILDER = 27
 _STRESSED, _STRESSED_FITS = 2.0, 3
 _SURPRISE = 2.0
 
@@ -143,9 +143,9 @@ class _Approach:
         return settings.samples or spread * (2 * value / max(settings.tolerance(value), 1e-300)) ** 2
 
     def _milder(self) -> list[tuple[int, Batch]]:
-        """A tilt that is too strong never draws the paths that would show it. Weaker and later ones do."""
+        """A tilt that is too strong never draws the paths that would show it. Weaker and retimed ones do."""
         thetas = [share * self.theta + (1 - share) * self.family.natural for share in _WEAKER]
-        thetas += self.family.delayed(self.theta) if hasattr(self.family, "delayed") else []
+        thetas += self.family.retimed(self.theta) if hasattr(self.family, "retimed") else []
         return [(len(batch), batch.paying()) for batch in (self._draw(theta, _LOOK // 2, 16) for theta in thetas)]
 
     def _improve(self, pool: _Pool, seen: Batch, share: float) -> float:

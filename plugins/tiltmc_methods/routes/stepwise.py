@@ -48,6 +48,7 @@ _LONGEST_TRIAL_PATH = 64_000
 _CHEAPER_THAN_TUNING = 30_000
 _ATTEMPTS, _POOR = 3, 4.0
 _LEAST_SHARE = 0.02
+_FEWEST_CARRIERS, _OUTLIER = 5, 30
 
 _NOT_REACHED = (
     "The event was not reached: the climb by its score stalled. It may be impossible. If it is not, write "
@@ -76,6 +77,18 @@ class Branches:
                 values[rows], states[rows] = terms.values, terms.states
                 log_weights[rows] += 0 if terms.log_weights is None else terms.log_weights
         return Terms(values, log_weights, states=states)
+
+
+class _Wary(Series):
+    """A tuned tilt gives even terms. A few far above the rest are the tip of a route that it hardly draws."""
+
+    def read(self, row: int = 0) -> Estimate:
+        found = super().read(row)
+        carriers, share = (found.diagnostics.get(name, math.nan) for name in ("variance_carriers", "largest_share"))
+        if found.doubts or not (carriers < _FEWEST_CARRIERS and share * found.diagnostics["hits"] > _OUTLIER):
+            return found
+        message = f"About {carriers:.0f} paths carry the variance, so the tilt may miss their like. Allow more samples."
+        return found.noting(Notice("heavy-weights", message, doubts=True))
 
 
 def _tried(run: Run, family: Any, theta: Array, samples: int, max_steps: int) -> Estimate:
@@ -171,9 +184,9 @@ def _attempted(run: Run, attempt: int) -> Estimate | None:
     words = "no tilt: plain paths pay often enough" if names == "none" else f"`{names}`, by cross-entropy up the score"
     run.diagnostics |= {"method": method, "choice": words}
     # Under a good tilt the error rests on a few large weights, which a short run may not meet.
-    first = _TRIAL if names == "none" else 4 * _TRIAL
+    first, series = (_TRIAL, Series) if names == "none" else (4 * _TRIAL, _Wary)
     if len(laws) == 1:
-        found = rare_moves.judged(sample_until_done(run, Series(run, laws[0], sampler), first), choices[0]["missed"])
+        found = rare_moves.judged(sample_until_done(run, series(run, laws[0], sampler), first), choices[0]["missed"])
         return attrs.evolve(found, parameter=laws[0].theta if len(laws[0].theta) else None)
     run.measure, sizes = None, np.array([choice["size"] for choice in choices])
     shares = sizes / sizes.sum() + _LEAST_SHARE
@@ -184,7 +197,7 @@ def _attempted(run: Run, attempt: int) -> Estimate | None:
     if not sizes.all():
         message = f"No path met way {sizes.argmin() + 1} of the condition's {len(laws)}, so it counts as impossible."
         run.notices.append(Notice("branch-not-reached", f"{message} If it is not, estimate it as a job of its own."))
-    return sample_until_done(run, Series(run, Branches(laws, shares / shares.sum()), sampler), first)
+    return sample_until_done(run, series(run, Branches(laws, shares / shares.sum()), sampler), first)
 
 
 def checked(run: Run, found: Estimate) -> Estimate:
