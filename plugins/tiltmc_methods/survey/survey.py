@@ -155,6 +155,8 @@ class Survey:
         searching, searched_to = True, math.inf
         for round_ in range(_ROUNDS + 1):
             law, cloud = self.laws[0], self.cloud
+            if round_ and affordable(self._oracle(), _FRESH, 3) < min(len(cloud), _FRESH):
+                return  # the budget's last crumbs would replace the cloud with a worse one
             ready = round_ == 0 and not self.levels and cloud.effective_size >= _ENOUGH
             fresh = cloud if ready else self._fresh(law, round_)
             limit = fresh.log_terms(law).max() + 1 if len(fresh) else -np.inf
