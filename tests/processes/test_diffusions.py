@@ -46,7 +46,6 @@ def test_a_rare_exit_on_either_side():
         {"measure": "mean-shift"},
         {"estimator": "splitting"},
     ],
-    ids=str,
 )
 def test_named_methods_on_a_first_passage(method):
     assert_matches(solve(PULLED, {"type": "hit", "target": "x > 1.1"}, rel_tol=0.04, **method), leaving(-4, 1.1), 0.025)
