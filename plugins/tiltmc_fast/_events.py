@@ -12,9 +12,11 @@ import numpy as np
 from tiltmc import Array, Assembly
 from tiltmc_fast._compile import bare_kernel, inlined
 from tiltmc_fast._interpreter import encoded, interpret
+from tiltmc_fast._normals import logarithm
 
 _EVENTS_BETWEEN_PAUSES = 2**21
 _ENTRIES = 2**18
+_WAITS = 16
 _CLOCKS = ("steps", "mean", "drawn", "paused")
 _GAMMA, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 _ENDED, _CUT_SHORT, _ABANDONED, _FAULT = 0, 1, 2, 4
@@ -31,11 +33,26 @@ class Outcome(NamedTuple):
 
 
 @inlined
+def _place(i: Any) -> Any:
+    """An unsigned index is spared the test for one that counts from the end."""
+    return np.uint64(i)
+
+
+@inlined
 def _uniform(key: Any, counter: Any) -> float:
     z = counter * _GAMMA + key
     z = (z ^ (z >> np.uint64(30))) * _FIRST
     z = (z ^ (z >> np.uint64(27))) * _SECOND
     return (np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@bare_kernel
+def _draw_waits(waits: Array, key: Any, counter: Any) -> None:
+    """Draw the next few steps' exponentials together, in a loop that vectorises."""
+    for i in range(_WAITS):
+        waits[i] = _uniform(key, counter + np.uint64(2 * i))
+    for i in range(len(waits)):
+        waits[i] = -logarithm(waits[i])
 
 
 @inlined
@@ -65,7 +82,7 @@ def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any,
 
     A long path pauses too, and leaves its state in `registers` and its running totals in `carried`.
     """
-    code, registers, running, carried = program
+    code, registers, running, waits, carried = program
     rate_places, changes, pointers, successors, listed_rates, horizon, clock, key = chain
     target, margin, stop, reward, scores, dead, level, max_steps = rule
     logs, factors, groups, axes, stride = tilt
@@ -113,18 +130,20 @@ def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any,
             low, high = (pointers[at], pointers[at + 1]) if listed else (0, len(rate_places))
             own = total = 0.0
             for move in range(low, high):
-                rate = listed_rates[move] if listed else registers[rate_places[move]]
+                rate = listed_rates[_place(move)] if listed else registers[rate_places[_place(move)]]
                 if not 0 <= rate < np.inf:
                     return row, entries, _FAULT
                 own += rate
-                total += rate * factors[base + groups[move]]
-                running[move - low] = total
+                total += rate * factors[_place(base + groups[_place(move)])]
+                running[_place(move - low)] = total
             if own == 0 and horizon == np.inf:
                 flags |= _ABANDONED if reward < 0 or registers[reward] != 0 else _ENDED
                 break
             limit, still = _next_edge(axes, registers[0], horizon) if clock == 3 else horizon, False
             if clock >= 2:
-                held = -math.log(_uniform(key, counter + np.uint64(2 * step + 1))) / total
+                if step & (_WAITS - 1) == 0:
+                    _draw_waits(waits, key, counter + np.uint64(2 * step + 1))
+                held = waits[_place(step & (_WAITS - 1))] / total
                 still = not held < limit - registers[0]
                 exposed = held = limit - registers[0] if still else held
                 log_weight += (total - own) * held
@@ -140,7 +159,7 @@ def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any,
                 chosen += running[move] <= threshold
             if record:
                 for move in range(low, high):
-                    rate = listed_rates[move] if listed else registers[rate_places[move]]
+                    rate = listed_rates[_place(move)] if listed else registers[rate_places[_place(move)]]
                     for column, amount in (
                         (base + groups[move], 1.0 if move == chosen and not still else 0.0),
                         (len(logs) + base + groups[move], rate * exposed),
@@ -151,12 +170,12 @@ def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any,
                             sums[column] += amount
             registers[0] = limit if still else registers[0] + held
             if not still:
-                log_weight -= logs[base + groups[chosen]]
+                log_weight -= logs[_place(base + groups[_place(chosen)])]
                 if listed:
                     registers[1] = successors[chosen]
                 else:
                     for i in range(size):
-                        registers[i + 1] += changes[chosen, i]
+                        registers[i + 1] += changes[_place(chosen), i]
                         if registers[i + 1] < 0:
                             return row, entries, _FAULT
             over, step = registers[0] >= horizon, step + 1
@@ -202,7 +221,7 @@ def chain_events(
     if matrix is not None:
         listed = _whole(matrix.indptr), _whole(matrix.indices), _real(matrix.data)
         rates = np.zeros(np.diff(matrix.indptr).max())
-    chain = _whole(rates), _real(changes), *listed, float(horizon), _CLOCKS.index(clock), key
+    chain = _whole(rates).view(np.uint64), _real(changes), *listed, float(horizon), _CLOCKS.index(clock), key
     level = np.inf if rule.passive else float(rule.level)
     dead = np.zeros(0, bool) if rule.dead is None else rule.dead
     limits = *(-1 if place is None else int(place) for place in places), _real(rule.scores), dead, level
@@ -215,7 +234,7 @@ def chain_events(
     )
     out = np.array(starts, order="C"), *np.empty((3, starts.shape[1]))
     sums, entries, row, flags = np.zeros(2 * len(tilt.logs) * record), [], 0, 0
-    program = code, np.array(assembly.registers), np.empty(len(rates)), np.zeros(6)
+    program = code, np.array(assembly.registers), np.empty(len(rates)), np.empty(_WAITS), np.zeros(6)
     touched = np.empty(len(sums) + 1, np.int64)
     while row < starts.shape[1]:
         room = (len(sums) + _ENTRIES) * record
