@@ -16,6 +16,8 @@ from tiltmc_methods.executors.threads import usable_cores
 
 _SECONDS_TO_START = 60.0
 _SECONDS_BETWEEN_COUNTS = 2.0
+# Each connection otherwise keeps its last 1,000 messages, and every task's message holds the job.
+_SHORT_LOGS = {"distributed.admin.low-level-log-length": 4}
 
 
 def _portable_task() -> Callable[..., Any]:
@@ -126,8 +128,11 @@ class Dask:
 
         from distributed import Client
 
+        import dask
+
         client, own = self.client, self.client is None and self.address is None
         with ExitStack() as stack:
+            stack.enter_context(dask.config.set(_SHORT_LOGS if client is None else {}))
             address = stack.enter_context(local_cluster(self.workers or usable_cores())) if own else self.address
             try:
                 client = client or stack.enter_context(Client(address, timeout=self.timeout, set_as_default=False))

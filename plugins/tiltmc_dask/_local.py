@@ -13,6 +13,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 _HOST = "127.0.0.1"
+# The profiler and the fast clocks feed a dashboard that is off, at the cost of the workers' cores.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 
 
 @contextmanager
@@ -21,6 +27,8 @@ def local_cluster(workers: int) -> Iterator[str]:
     import psutil
     from distributed import LocalCluster
 
+    import dask
+
     settings = {
         "host": _HOST,
         "protocol": "tcp://",
@@ -28,13 +36,15 @@ def local_cluster(workers: int) -> Iterator[str]:
         "silence_logs": logging.CRITICAL,
     }
     with (
+        dask.config.set(_UNWATCHED),
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
         LocalCluster(n_workers=0, scheduler_kwargs={"dashboard": False}, **settings) as cluster,
     ):
         command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
         command += ["--host", _HOST, "--no-dashboard", "--dashboard-address", f"{_HOST}:0", "--death-timeout", "10"]
         command += ["--nworkers", str(workers), "--nthreads", "1", "--memory-limit", "0", "--local-directory", folder]
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        unwatched = {f"DASK_{name.upper().replace('.', '__')}": str(value) for name, value in _UNWATCHED.items()}
+        environment = os.environ | unwatched | {"PYTHONPATH": os.pathsep.join(sys.path)}
         with subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL, start_new_session=True) as nanny:
             try:
                 yield cluster.scheduler_address

@@ -9,6 +9,7 @@ import time
 import traceback
 from contextlib import ExitStack, contextmanager
 
+import dask
 import pytest
 from distributed import Client
 
@@ -25,6 +26,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pyte
 def local():
     with Dask(workers=2).open() as mapper:
         yield shared(mapper)
+
+
+def test_the_settings_of_dask_are_put_back():
+    own = {"distributed.admin.low-level-log-length": 77, "distributed.admin.tick.interval": "30ms"}
+    with dask.config.set(own):
+        with Dask(workers=1).open():
+            assert all(dask.config.get(name) != value for name, value in own.items())
+        assert {name: dask.config.get(name) for name in own} == own
 
 
 @pytest.mark.parametrize("name", JOBS)
