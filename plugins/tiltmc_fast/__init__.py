@@ -2,7 +2,15 @@
 
 from importlib.util import find_spec
 
+from numpy.lib.introspect import opt_func_info
+
 import tiltmc
+
+
+def _numpy_has_fast_exp() -> bool:
+    """It has with AVX-512, which later versions call X86_V4."""
+    target = opt_func_info("^exp$", "float64").get("exp", {}).get("dd", {}).get("current", "")
+    return "AVX512" in target or "X86_V4" in target
 
 
 @tiltmc.hookimpl
@@ -10,5 +18,9 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     if find_spec("numba"):
         registry.add_kernel("normal-quantiles", "tiltmc_fast._normals:normal_quantiles")
         registry.add_kernel("chain-events", "tiltmc_fast._events:chain_events")
-        registry.add_kernel("heston-step", "tiltmc_fast._heston:quadratic_exponential")
+        registry.add_kernel("heston-variances", "tiltmc_fast._heston:quadratic_exponential")
+        registry.add_kernel("heston-qe", "tiltmc_fast._heston:qe_step")
+        registry.add_kernel("heston-euler", "tiltmc_fast._heston:euler_step")
         registry.add_kernel("sobol-points", "tiltmc_fast._sobol:filled")
+        if not _numpy_has_fast_exp():
+            registry.add_kernel("exponentials", "tiltmc_fast._elementary:exponentials")

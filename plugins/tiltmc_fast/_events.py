@@ -11,8 +11,8 @@ import numpy as np
 
 from tiltmc import Array, Assembly
 from tiltmc_fast._compile import bare_kernel, inlined
+from tiltmc_fast._elementary import logarithm
 from tiltmc_fast._interpreter import encoded, interpret
-from tiltmc_fast._normals import logarithm
 
 _EVENTS_BETWEEN_PAUSES = 2**21
 _ENTRIES = 2**18

@@ -1,4 +1,4 @@
-"""Heston's quadratic-exponential step in one pass; the twin of `tiltmc_finance._heston.quadratic_exponential`."""
+"""Heston's steps in loops that vectorise; the twins of `tiltmc_finance._heston_steps`."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from tiltmc import Array
 from tiltmc_fast._compile import kernel
-from tiltmc_fast._normals import logarithm
+from tiltmc_fast._elementary import exponential, logarithm
 
 
 @kernel
@@ -14,19 +14,23 @@ def _asset(variances: Array, first: Array, terms: Array, later: Array, logs: Arr
     mean_0, mean_1, spread_0, spread_1, total_0, total_1, xi, rho, link, slope, growth = terms
     exposure = rho * link - rho * rho * slope / 2
     surprises, ratios = np.empty(len(first)), np.empty(len(first))
-    # Each loop but the second is free of branches and calls, so that it vectorises.
+    # Each loop but the tail's is free of branches and calls, so that it vectorises; short ones overlap better.
     for i in range(len(first)):
-        mean, spread, z = max(mean_0 + mean_1 * variances[i], 1e-150), spread_0 + spread_1 * variances[i], first[i]
+        mean, spread = max(mean_0 + mean_1 * variances[i], 1e-150), spread_0 + spread_1 * variances[i]
         square = spread / (mean * mean)
         ratios[i] = xi * xi * square
         low = min(ratios[i], 1.5)
-        size = math.sqrt(square / (2 - low + math.sqrt(4 - 2 * low)))
+        rests[i] = math.sqrt(square / (2 - low + math.sqrt(4 - 2 * low)))
+    for i in range(len(first)):
+        mean, size, z = max(mean_0 + mean_1 * variances[i], 1e-150), rests[i], first[i]
         wide = xi * size
         scale = mean / (1 + wide * wide)
         later[i], surprises[i] = scale * (1 + wide * z) ** 2, scale * size * (2 * z + wide * (z * z - 1))
         linear = exposure * scale * size
         room = max(1 - 2 * linear * wide, 0.05)
-        logs[i] = 2 * linear * linear / room - linear * wide - logarithm(room) / 2
+        logs[i], rests[i] = 2 * linear * linear / room - linear * wide, room
+    for i in range(len(first)):
+        logs[i] -= logarithm(rests[i]) / 2
     for i in range(len(first)):
         if ratios[i] > 1.5:
             mean, chance = max(mean_0 + mean_1 * variances[i], 1e-150), 2 / (ratios[i] + 1)
@@ -51,3 +55,45 @@ def quadratic_exponential(variances: Array, first: Array, terms: Array) -> tuple
     out = np.empty((3, *first.shape))
     _assets(np.ascontiguousarray(variances), np.ascontiguousarray(first), terms, out)
     return out[0], out[1], out[2]
+
+
+@kernel
+def _qe_step(state: Array, own: Array, other: Array, terms: Array, out: Array) -> None:
+    size, count = own.shape
+    driver, rests = np.empty(count), np.empty(count)
+    for asset in range(size):
+        prices, first, second, logs, rho = state[asset], own[asset], other[asset], out[asset], terms[asset, 7]
+        rest = math.sqrt(1 - rho * rho)
+        for i in range(count):
+            driver[i] = rho * first[i] + rest * second[i]
+        _asset(state[size + asset], driver, terms[asset], out[size + asset], logs, rests)
+        for i in range(count):
+            logs[i] += math.sqrt(rests[i]) * (rest * first[i] - rho * second[i])
+        for i in range(count):
+            logs[i] = prices[i] * exponential(logs[i])
+
+
+@kernel
+def _euler_step(state: Array, own: Array, other: Array, terms: Array, logged: bool, out: Array) -> None:
+    size, count = own.shape
+    for asset in range(size):
+        length, kappa, theta, xi, rho, growth, milstein = terms[asset]
+        prices, variances, first, second = state[asset], state[size + asset], own[asset], other[asset]
+        changes, later, rest = out[asset], out[size + asset], math.sqrt(1 - rho * rho)
+        for i in range(count):
+            total, driver = max(variances[i], 0.0) * length, rho * first[i] + rest * second[i]
+            deviation, correction = math.sqrt(total), (variances[i] > 0) * milstein * (driver * driver - 1)
+            later[i] = variances[i] + kappa * (theta * length - total) + xi * deviation * driver + correction
+            changes[i] = growth + deviation * first[i] - logged * total / 2
+        for i in range(count):
+            changes[i] = prices[i] * (exponential(changes[i]) if logged else 1 + changes[i])
+
+
+def qe_step(state: Array, own: Array, other: Array, terms: Array) -> Array:
+    _qe_step(*map(np.ascontiguousarray, (state, own, other)), terms, out := np.empty(state.shape))
+    return out
+
+
+def euler_step(state: Array, own: Array, other: Array, terms: Array, logged: bool) -> Array:
+    _euler_step(*map(np.ascontiguousarray, (state, own, other)), terms, logged, out := np.empty(state.shape))
+    return out

@@ -1,8 +1,7 @@
 """Normal quantiles in a loop that vectorises; the twin of `scipy.special.ndtri`.
 
 With w = -log(4u(1 - u)), the quantile divided by 2u - 1 is a smooth function of w (the form is due to
-Giles, 2011). For w < 6.25, which holds 99.9% of the points, one polynomial gives it. The logarithm comes
-from the exponent bits and a series, as a library call would stop the loop from vectorising. A second
+Giles, 2011). For w < 6.25, which holds 99.9% of the points, one polynomial gives it. A second
 pass mends the tails.
 """
 
@@ -15,11 +14,11 @@ from scipy.special import erfinv
 
 from tiltmc import Array
 from tiltmc_fast._compile import inlined, kernel
+from tiltmc_fast._elementary import logarithm
 
 _CACHED, _SCANNED = 1024, 64
 _REACH = 6.25
 _EDGE = math.sqrt(-math.expm1(-_REACH)) / 2
-_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 def _quantile_ratio(t: Any) -> Any:
@@ -28,7 +27,6 @@ def _quantile_ratio(t: Any) -> Any:
 
 
 _RATIO = chebyshev.cheb2poly(chebyshev.chebinterpolate(_quantile_ratio, 23))[::-1].copy()
-_ATANH = 2 / np.arange(19.0, 0, -2)
 
 
 @kernel
@@ -40,19 +38,6 @@ def _tail_quantile(u: float) -> float:
         tail = math.erfc(z / math.sqrt(2)) / 2
         z += (math.log(tail) - log_p) * tail * math.sqrt(2 * math.pi) * math.exp(z * z / 2)
     return z if u > 0.5 else -z
-
-
-@inlined
-def logarithm(x: float) -> float:
-    """Return the log of a positive, normal float."""
-    bits = np.float64(x).view(np.int64)
-    exponent = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
-    s = (mantissa - 1) / (mantissa + 1)
-    series = 0.0
-    for k in range(len(_ATANH)):
-        series = series * (s * s) + _ATANH[k]
-    return np.int32(exponent) * math.log(2) + s * series
 
 
 @kernel

@@ -2,6 +2,7 @@ import numpy as np
 
 from tiltmc import Array, GaussianNoise, Paths, Walk, component
 from tiltmc_finance._lognormal import AbstractLognormal
+from tiltmc_finance._market import exponentiated
 
 
 @component
@@ -19,7 +20,7 @@ class BlackScholes(AbstractLognormal):
             return np.broadcast_to(self.column(self.spot) * growth, (*growth.shape[:2], len(noise)))
         logs = self.brownian(noise.T)
         logs += self.median
-        return np.exp(logs, out=logs)
+        return exponentiated(logs)
 
     def paths(self, noise: Array) -> Paths:
         return self.observed(self.prices(noise))

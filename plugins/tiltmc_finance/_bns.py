@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, JobError, Model, Notice, NumberOrVector, Paths, changed, component, key
-from tiltmc_finance._market import AbstractMarket, Period, accumulate, decayed
+from tiltmc_finance._market import AbstractMarket, Period, accumulate, decayed, exponentiated
 from tiltmc_finance._sources import COMMON, OWN, Sources, infinite_variance
 from tiltmc_processes import JumpNoise, Jumps
 
@@ -158,7 +158,7 @@ class Bns(AbstractMarket):
         logs += (self.rate - self.column(self.dividend) - compensator[:, None]) * lengths
         if leverage.any():
             logs += self._gathered(events, events.sizes * leverage[events.sources], count)
-        return state[: self.size] * np.exp(accumulate(logs)), variances[-1]
+        return state[: self.size] * exponentiated(accumulate(logs)), variances[-1]
 
     def paths(self, noise: Jumps) -> Paths:
         return self.observed(self._simulated(self.initial[:, None], noise)[0])

@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, Layout, Paths, Problem, Trait
+from tiltmc_finance._market import exponentiated
 
 _REACH = 16.0
 _ERROR = 1e-12
@@ -90,7 +91,7 @@ class _Mean:
         total = sizes.sum(axis=0)
         z = np.log(strike / total) * total / (rates @ sizes)
         for _ in range(_MOST_STEPS * (len(rates) > 1)):
-            terms = sizes * np.exp(np.outer(rates, z := np.clip(z, -_REACH, _REACH)))
+            terms = sizes * exponentiated(np.outer(rates, z := np.clip(z, -_REACH, _REACH)))
             total = terms.sum(axis=0)
             step = np.clip(z - np.log(total / strike) * total / (rates @ terms), -_REACH, _REACH) - z
             z = z + step
@@ -116,7 +117,7 @@ class _Mean:
         option, prices, along = self.option, paths.memory["prices"], paths.memory["along"]
         (rates, matrix), flat = self._terms, prices.reshape(-1, len(along))
         sizes = np.exp(matrix @ np.log(flat) + self.fixed) if self.geometric else matrix @ flat
-        sizes *= np.exp(-np.outer(rates, along))
+        sizes *= exponentiated(-np.outer(rates, along))
         strike = option.strike - (0 if self.geometric else self.fixed)
         root = self._root(sizes, rates, strike) if strike > 0 else np.full(len(along), -np.inf)
         low, high = (

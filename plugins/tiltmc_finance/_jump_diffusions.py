@@ -13,7 +13,7 @@ import numpy as np
 
 from tiltmc import Array, Model, Notice, NumberOrVector, Paths, component, key
 from tiltmc_finance._lognormal import AbstractLognormal
-from tiltmc_finance._market import accumulate
+from tiltmc_finance._market import accumulate, exponentiated
 from tiltmc_finance._sources import COMMON, OWN, Sources, infinite_variance
 from tiltmc_processes import JumpNoise, Jumps
 
@@ -72,7 +72,7 @@ class AbstractJumpDiffusion(AbstractLognormal):
             logs += self.sources.felt(kind)
         logs = accumulate(logs)
         logs += self._offsets
-        return self.observed(np.exp(logs, out=logs))
+        return self.observed(exponentiated(logs))
 
 
 @component

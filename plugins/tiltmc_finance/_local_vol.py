@@ -8,6 +8,7 @@ import numpy as np
 
 from tiltmc import Array, Constants, Walk, component, key
 from tiltmc_finance._discretised import AbstractDiscretised
+from tiltmc_finance._market import exponentiated
 from tiltmc_processes.diffusions.sde import Coefficient
 from tiltmc_processes.formulas import Text, scalar
 
@@ -52,7 +53,7 @@ class LocalVol(AbstractDiscretised):
         normals, deviations = self.mixing.apply(normals), self._vols(state, t) * length**0.5
         growth = (self.rate - self.column(self.dividend)) * length
         if self.scheme == "log-euler":
-            return state * np.exp(growth + deviations * (normals - 0.5 * deviations))
+            return state * exponentiated(growth + deviations * (normals - 0.5 * deviations))
         change = growth + deviations * normals
         if self.scheme == "milstein":
             nudged = self._vols(state * (1 + _NUDGE), t) * length**0.5

@@ -18,6 +18,7 @@ from tiltmc import (
     Paths,
     Trait,
     Vector,
+    compiled,
     component,
     key,
 )
@@ -40,6 +41,15 @@ def accumulate(increments: Array) -> Array:
     for step in range(1, len(increments)):
         increments[step] += increments[step - 1]
     return increments
+
+
+def _exponentials(logs: Array) -> Array:
+    return np.exp(logs, out=logs)
+
+
+def exponentiated(logs: Array) -> Array:
+    """Return the exponentials of an array that may be overwritten."""
+    return compiled("exponentials", _exponentials)(logs)
 
 
 def decayed(rate: Any, time: Any) -> Array:

@@ -6,6 +6,9 @@ from timing import clocked, figure, heading, ours, peak, row
 
 import tiltmc
 from support import BASKET, CALL, MARKET
+from tiltmc._block import Demand, in_block
+from tiltmc._registry import catalog
+from tiltmc_fast._elementary import exponentials
 from tiltmc_fast._normals import normal_quantiles
 from tiltmc_fast._sobol import filled
 from tiltmc_finance import BlackScholes, Call
@@ -24,6 +27,10 @@ GROWTH = {
 }
 
 
+def _with_kernels(function, argument):
+    return in_block(function, catalog().kernels, Demand(), (argument, np.inf))
+
+
 def main():
     stream, model, option = (
         tiltmc.Stream(1),
@@ -37,15 +44,16 @@ def main():
     scrambles = _scrambled(stream, DIM, 16, 16)
     stages = {
         "a bare `np.exp`": lambda: np.exp(normals),
+        "`exp`, compiled": lambda: exponentials(normals.T.copy()),
         "Sobol points, compiled": lambda: filled(*scrambles, ROWS // 16, ROWS // 16),
         "Sobol points, by NumPy": lambda: Sobol().uniforms(stream, DIM, ROWS, ROWS),
         "pseudo-random points": lambda: Pseudo().uniforms(stream, DIM, ROWS, ROWS),
         "normals, compiled": lambda: normal_quantiles(uniforms),
         "normals, by SciPy": lambda: ndtri(uniforms),
         "rotation": lambda: rotation(normals),
-        "prices": lambda: model.paths(normals),
+        "prices": lambda: _with_kernels(model.paths, normals),
         "payoff": lambda: option.values(paths),
-        "payoff, integrated along a line": lambda: smooth.payoff.values(lines),
+        "payoff, integrated along a line": lambda: _with_kernels(smooth.payoff.values, lines),
         "moments and tail": lambda: tiltmc.Tally.of(terms, Sobol().replicates),
     }
     heading("stage", "ns for each normal")

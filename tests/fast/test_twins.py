@@ -5,9 +5,9 @@ import tiltmc
 from networks import NETWORKS, network
 from support import solve
 from tiltmc._registry import catalog
-from tiltmc_fast import _sobol
-from tiltmc_fast._heston import quadratic_exponential
-from tiltmc_finance import Heston, _heston
+from tiltmc_fast import _heston, _sobol
+from tiltmc_fast._elementary import exponentials
+from tiltmc_finance import Heston, _heston_steps
 from tiltmc_methods.samplers import sobol
 
 LISTED = {"type": "ctmc", "generator": [[-1, 1, 0], [3, -3.1, 0.1], [1, 1, -2]], "start": [0.7, 0.3, 0]}
@@ -55,19 +55,28 @@ def test_an_operation_that_the_loop_lacks_falls_back_on_the_walk():
     assert abs(result.value - 2) <= 4.5 * result.stderr <= 0.1
 
 
-def test_the_heston_step_agrees_with_its_twin():
-    model = Heston(
-        spot=1, maturity=1, variance=0.04, kappa=[0, 2, 0.5], theta=0.04, vol_of_vol=[0.3, 0, 1], rho=[0.5, -1, -0.9]
-    )
+@pytest.mark.parametrize("scheme", ["qe", "euler", "log-euler", "milstein"])
+def test_the_heston_steps_agree_with_their_twins(scheme):
+    keys = {"kappa": [0, 2, 0.5], "vol_of_vol": [0.3, 0, 1], "rho": [0.5, -1, -0.9]}
+    model = Heston(spot=1, maturity=1, rate=0.05, variance=0.04, theta=0.04, scheme=scheme, **keys)
     rng = np.random.default_rng(1)
-    given = (
-        rng.exponential(0.03, (3, 999)) * (rng.random((3, 999)) > 0.1),
-        rng.standard_normal((3, 999)),
-        model._terms(0.25),
-    )
-    assert np.array(quadratic_exponential(*given)) == pytest.approx(
-        np.array(_heston.quadratic_exponential(*given)), abs=1e-12
-    )
+    variances = rng.exponential(0.03, (3, 999)) * (rng.random((3, 999)) > 0.1) - 0.01 * (scheme != "qe")
+    state, (own, other) = np.vstack([rng.lognormal(size=(3, 999)), variances]), rng.standard_normal((2, 3, 999))
+    if scheme == "qe":
+        terms = model._qe_terms(0.25)
+        calls = {"qe_step": (state, own, other, terms), "quadratic_exponential": (variances, own, terms)}
+    else:
+        calls = {"euler_step": (state, own, other, model._euler_terms(0.25), scheme != "euler")}
+    for name, given in calls.items():
+        compiled, twin = (np.array(getattr(module, name)(*given)) for module in (_heston, _heston_steps))
+        assert compiled == pytest.approx(twin, abs=1e-12)
+
+
+def test_exponentials_agree_with_numpy_up_to_overflow_and_beyond():
+    edges = [0, -1e-300, 709.78, 709.79, -708.5, -745.1, -745.2, 1e300, -1e300, np.inf, -np.inf, np.nan]
+    logs = np.append(np.random.default_rng(1).uniform(-750, 750, 10_000), edges).reshape(2, -1).T
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(exponentials(logs.copy("F")), np.exp(logs), rtol=5e-16, atol=5e-324)
 
 
 @pytest.mark.parametrize(("first", "length"), [(0, 1), (0, 64), (192, 37)])
