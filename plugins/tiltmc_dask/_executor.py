@@ -126,9 +126,8 @@ class Dask:
     def open(self) -> Iterator[Mapper]:
         from concurrent.futures import CancelledError
 
-        from distributed import Client
-
         import dask
+        from distributed import Client
 
         client, own = self.client, self.client is None and self.address is None
         with ExitStack() as stack:

@@ -24,10 +24,9 @@ _UNWATCHED = {
 @contextmanager
 def local_cluster(workers: int) -> Iterator[str]:
     """Give the address of a new scheduler, whose workers are starting."""
+    import dask
     import psutil
     from distributed import LocalCluster
-
-    import dask
 
     settings = {
         "host": _HOST,
