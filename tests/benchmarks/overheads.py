@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from timing import ONE_THREAD, clocked, figure, heading, peak, row
+from timing import ONE_THREAD, clocked, figure, heading, peak, row, side_by_side
 
 import tiltmc
 from problems import PROBLEMS, linear
@@ -80,7 +80,7 @@ def main():
     }
     heading("what", "seconds", "yardstick", "ratio")
     for name, works in pairs.items():
-        own, other = map(clocked, works)
+        own, other = side_by_side(*works)
         row(name, figure(own), figure(other), figure(own / other))
     heading("matrix from CSV", "seconds", "peak MB allocated")
     for size in (316, 1000):

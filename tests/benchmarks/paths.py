@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from timing import clocked, figure, heading, ours, peak, row
+from timing import clocked, figure, heading, ours, peak, row, side_by_side
 
 from networks import network
 from support import CALL, MARKET, expression
@@ -105,7 +105,7 @@ def main():
         ("Heston, 32 steps of `qe`", HESTON, CALL, _heston, PATHS),
     ):
         run = ours(model, payoff, estimator=PLAIN, samples=paths)
-        own, peer = clocked(partial(run, 1)), clocked(partial(script, paths))
+        own, peer = side_by_side(partial(run, 1), partial(script, paths))
         row(name, f"{paths:,}", figure(own / paths * 1e9), figure(peer / paths * 1e9), f"{own / peer:.2f}")
     heading("birth and death", "millions of events a second")
     for name, rate in _events_a_second():

@@ -43,14 +43,20 @@ def ours(model, payoff, **settings):
     return run
 
 
+def _seconds(work):
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def side_by_side(*works, repeats=7):
+    """Return the least time of each work, after a call to warm up. They take turns, so a slow spell falls on all."""
+    rounds = [[_seconds(work) for work in works] for _ in range(repeats + 1)]
+    return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
 def clocked(work, repeats=3):
-    """Return the least time of some calls, after one to warm up."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
+    return side_by_side(work, repeats=repeats)[0]
 
 
 def apart(function, *arguments, seconds=None):
