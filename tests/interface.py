@@ -17,6 +17,12 @@ from tiltmc._registry import catalog
 
 PINNED = Path(__file__).with_name("interface.txt")
 MODULES = "tiltmc", "tiltmc.testing", "tiltmc_dask", "tiltmc_finance", "tiltmc_methods", "tiltmc_processes"
+# The classes that a plugin builds. Of any other, only the members are promised.
+CONSTRUCTED = {
+    *("Assembly", "Batch", "Estimate", "Event", "Exercise", "Formula", "GaussianNoise", "JobError", "JumpNoise"),
+    *("Layout", "Notice", "Oracle", "Paths", "Points", "Problem", "Ranks", "Replicates", "Series", "Size", "Step"),
+    *("Stream", "Terms", "Tilted", "Tuning", "Walk"),
+}
 
 
 def _arguments(name, function):
@@ -28,9 +34,13 @@ def _arguments(name, function):
             yield f"{name}({argument.name}{place}{' optional' * (argument.default is not argument.empty)})"
 
 
+def _is_ours(cls):
+    return cls.__module__.startswith("tiltmc")
+
+
 def _members(name, cls):
     fields = [field.name for field in attrs.fields(cls)] if attrs.has(cls) else list(getattr(cls, "_fields", ()))
-    for member in sorted({*fields, *vars(cls)}):
+    for member in sorted({*fields, *(member for base in cls.__mro__ if _is_ours(base) for member in vars(base))}):
         if not member.startswith("_"):
             value = inspect.getattr_static(cls, member, None)
             yield from _arguments(f"{name}.{member}", value) if inspect.isfunction(value) else [f"{name}.{member}"]
@@ -44,7 +54,8 @@ def lines():
             yield name
             if inspect.isfunction(value) or value in components:
                 yield from (line for line in _arguments(name, value) if value not in components or " at " in line)
-            elif inspect.isclass(value) and value.__module__.startswith("tiltmc"):
+            elif inspect.isclass(value) and _is_ours(value):
+                yield from _arguments(name, value) if value.__name__ in CONSTRUCTED else ()
                 yield from (
                     (f"{name}.{trait.name}" for trait in value) if issubclass(value, Enum) else _members(name, value)
                 )
