@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 
 import tiltmc
 from jobs import JOBS
-from tiltmc._compose import compose
-from tiltmc._convert import keys_of
+from tiltmc._config.compose import compose
+from tiltmc._config.convert import keys_of
+from tiltmc._config.job import Settings, make_job
+from tiltmc._config.keys import with_key
+from tiltmc._config.registry import catalog
 from tiltmc._files.data import read_array
-from tiltmc._job import Settings, make_job
-from tiltmc._keys import with_key
-from tiltmc._registry import catalog
 
 WORDS = "x t path y c ( ) [ ] , : + - * ** / // % < >= == and or not if else 0 1 2.5 1e308 -1"
 WORDS += " sum max min abs log pow . ' # \n lambda"
@@ -87,14 +87,12 @@ def jobs(data):
     table = data.draw(st.sampled_from(list(JOBS.values())))
     parts = compose(make_job(table))[0]
     names = [
-        f"{kind}.{name}"
-        for kind in ("model", "payoff", "estimator", "measure")
-        for name in keys_of(type(getattr(parts, kind)))
+        f"{kind}.{name}" for kind in ("model", "payoff", "estimator", "measure") for name in keys_of(type(parts[kind]))
     ]
-    table = {kind: catalog().name_of(kind, getattr(parts, kind)) for kind in ("estimator", "measure")} | table
+    table = {kind: catalog().name_of(kind, parts[kind]) for kind in ("estimator", "measure")} | table
     with suppress(tiltmc.TiltmcError), warnings.catch_warnings(action="ignore"):
         name = data.draw(st.sampled_from([*names, *keys_of(Settings), "model", "payoff", "sampler", "executor"]))
-        assert compose(make_job(with_key(table, name, data.draw(VALUES))))[0].model is not None
+        assert compose(make_job(with_key(table, name, data.draw(VALUES))))[0]["model"] is not None
 
 
 def fuzz(reader, examples, seeded=True):

@@ -9,11 +9,17 @@ import attrs
 from typer.main import get_command
 
 from manual import names
+from tiltmc import Run
 from tiltmc._cli import app
-from tiltmc._describe import key_docs
-from tiltmc._job import Settings
-from tiltmc._protocols import REQUIRED
-from tiltmc._registry import catalog
+from tiltmc._config.describe import key_docs
+from tiltmc._config.job import Settings
+from tiltmc._config.registry import catalog
+from tiltmc._engine.blocks import BlockRunner
+from tiltmc._engine.budget import Budget
+from tiltmc._engine.report import Report
+from tiltmc._engine.run import Pipeline
+from tiltmc._engine.stages import Stages
+from tiltmc._protocols.component import REQUIRED
 
 PINNED = Path(__file__).with_name("interface.txt")
 MODULES = "tiltmc", "tiltmc.testing", "tiltmc_dask", "tiltmc_finance", "tiltmc_methods", "tiltmc_processes"
@@ -46,7 +52,14 @@ def _members(name, cls):
             yield from _arguments(f"{name}.{member}", value) if inspect.isfunction(value) else [f"{name}.{member}"]
 
 
+def _run():
+    """A run takes some of its methods from its parts, so only an instance shows them."""
+    return Run(Pipeline(*[None] * 8), Stages(Budget(Settings()), Report()), BlockRunner(None, map, {}))
+
+
 def lines():
+    for name, method in vars(_run()).items():
+        yield from _arguments(f"tiltmc.Run.{name}", method.__func__) if inspect.ismethod(method) else ()
     components = {entry.cls for entry in catalog().entries.values()}
     for module in map(importlib.import_module, MODULES):
         for name in module.__all__:

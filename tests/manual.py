@@ -4,12 +4,11 @@ import inspect
 from itertools import product
 from pathlib import Path
 
-from tiltmc._compose import complete
-from tiltmc._describe import key_docs
-from tiltmc._job import Settings, make_component
-from tiltmc._protocols import REQUIRED
-from tiltmc._registry import catalog
-from tiltmc._traits import needs
+from tiltmc._config.compose import complete
+from tiltmc._config.describe import key_docs
+from tiltmc._config.job import Settings, make_component
+from tiltmc._config.registry import catalog
+from tiltmc._protocols.component import REQUIRED, needs
 
 DOCS = Path(__file__).parents[1] / "docs"
 NOTE = "Generated from the components by `python tests/manual.py`."

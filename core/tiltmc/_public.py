@@ -1,45 +1,46 @@
 """Every public name of `tiltmc`."""
 
-from tiltmc._api import estimate, run, sweep
-from tiltmc._arrays import Array, Matrix, NumberOrVector, Ranks, SparseMatrix, Vector
-from tiltmc._block import compiled, keep_time, note
-from tiltmc._component import changed, component, key
-from tiltmc._errors import BudgetSpent, JobError, PluginWarning, RunError, TiltmcError, UnreliableWarning, suggest
-from tiltmc._estimate import Estimate, Notice
+from tiltmc._app.api import estimate, run, sweep
+from tiltmc._base.abilities import supports
+from tiltmc._base.arrays import Array, Matrix, NumberOrVector, Ranks, SparseMatrix, Vector
+from tiltmc._base.block import compiled, keep_time, note
+from tiltmc._base.errors import BudgetSpent, JobError, PluginWarning, RunError, TiltmcError, UnreliableWarning, suggest
+from tiltmc._base.notice import Notice
+from tiltmc._base.random import Points, Stream, uniforms_from_digits
+from tiltmc._base.traits import Trait
+from tiltmc._config.component import changed, component, key
+from tiltmc._config.functions import Event
+from tiltmc._config.registry import Registry, hookimpl, register
+from tiltmc._engine.oracle import Batch, ClimbingOptimizer, IncrementalOptimizer, Optimizer, Oracle, Step, Tuning
+from tiltmc._engine.run import Estimator, FiguresEstimator, PlacedMeasure, Run
+from tiltmc._engine.series import AbstractSeries, Series
+from tiltmc._engine.stopping import Accumulator, sample_until_done
 from tiltmc._expression.assembly import Assembly
 from tiltmc._expression.formula import Constants, Formula
-from tiltmc._functions import Event
-from tiltmc._noise import MAX_DIM, GaussianNoise, Noise
-from tiltmc._oracle import Batch, Oracle, Step, Tuning
-from tiltmc._paths import Layout, Paths
-from tiltmc._problem import Integrand, Problem, Size, Terms, Tilted
-from tiltmc._protocols import (
-    ChangeOfMeasure,
-    Estimator,
-    Executor,
-    Family,
-    IncrementalOptimizer,
-    Mapper,
-    Model,
-    Optimizer,
+from tiltmc._protocols.component import Adopting, Checked
+from tiltmc._protocols.estimate import Estimate
+from tiltmc._protocols.executor import Executor, Mapper
+from tiltmc._protocols.measure import ChangeOfMeasure, DensityFamily, Family, ShiftFamily, TunableFamily, WideFamily
+from tiltmc._protocols.model import CompositeModel, Model, RefinableModel, ScheduledModel, UnnormalizedModel
+from tiltmc._protocols.noise import MAX_DIM, GaussianNoise, LazyNoise, Noise, ParametricNoise
+from tiltmc._protocols.paths import Layout, Paths
+from tiltmc._protocols.payoff import (
+    AveragedPayoff,
+    BranchingPayoff,
+    ConstantPayoff,
+    DatedPayoff,
+    DelegatingPayoff,
     Payoff,
-    Replicates,
-    Sampler,
     ScoredPayoff,
-    StepModel,
-    TunableFamily,
-    Watcher,
+    SettledPayoff,
+    WatchingPayoff,
 )
-from tiltmc._random import Points, Stream, uniforms_from_digits
-from tiltmc._registry import Registry, hookimpl, register
-from tiltmc._result import Interrupted, Result
-from tiltmc._run import Run
-from tiltmc._samples import Samples
-from tiltmc._series import AbstractSeries, Series
-from tiltmc._stopping import Accumulator, sample_until_done
-from tiltmc._tally import Tally
-from tiltmc._traits import Trait
-from tiltmc._walk import CUT_SHORT, Walk
+from tiltmc._protocols.problem import IntegrablePayoff, Integrand, Problem, ProblemIntegrand, Size, Terms, Tilted
+from tiltmc._protocols.sampler import Replicates, Sampler
+from tiltmc._protocols.walk import CUT_SHORT, HiddenStateModel, LimitedWatcher, ShortcutModel, StepModel, Walk, Watcher
+from tiltmc._results.result import Interrupted, Result
+from tiltmc._results.samples import Samples
+from tiltmc._statistics.tally import Tally
 
 __all__ = [  # noqa: RUF022
     # Running jobs
@@ -69,6 +70,34 @@ __all__ = [  # noqa: RUF022
     "Estimator",
     "Sampler",
     "Executor",
+    # What a component may also do, and the way to ask
+    "supports",
+    "Checked",
+    "Adopting",
+    "CompositeModel",
+    "RefinableModel",
+    "ScheduledModel",
+    "UnnormalizedModel",
+    "HiddenStateModel",
+    "ShortcutModel",
+    "ParametricNoise",
+    "LazyNoise",
+    "ConstantPayoff",
+    "WatchingPayoff",
+    "DatedPayoff",
+    "BranchingPayoff",
+    "AveragedPayoff",
+    "SettledPayoff",
+    "DelegatingPayoff",
+    "IntegrablePayoff",
+    "LimitedWatcher",
+    "PlacedMeasure",
+    "DensityFamily",
+    "ShiftFamily",
+    "WideFamily",
+    "ClimbingOptimizer",
+    "FiguresEstimator",
+    "ProblemIntegrand",
     # Declaring a component
     "component",
     "key",

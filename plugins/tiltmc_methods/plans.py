@@ -5,7 +5,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from tiltmc import Array, JobError, Run, Tilted
-from tiltmc_methods.rotation import Rotated, Rotation
+from tiltmc_methods.numerics.rotation import Rotated, Rotation
 
 
 class Plan(TypedDict):

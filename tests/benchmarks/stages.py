@@ -6,14 +6,14 @@ from timing import clocked, figure, heading, ours, peak, row
 
 import tiltmc
 from support import BASKET, CALL, MARKET
-from tiltmc._block import Demand, in_block
-from tiltmc._registry import catalog
+from tiltmc._base.block import Demand, in_block
+from tiltmc._config.registry import catalog
 from tiltmc_fast._elementary import exponentials
 from tiltmc_fast._normals import normal_quantiles
 from tiltmc_fast._sobol import filled
 from tiltmc_finance import BlackScholes, Call
 from tiltmc_methods import Pseudo, Sobol
-from tiltmc_methods.rotation import Rotation
+from tiltmc_methods.numerics.rotation import Rotation
 from tiltmc_methods.samplers.sobol import _scrambled
 
 ROWS, DIM = 2048, 40

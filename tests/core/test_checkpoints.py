@@ -10,10 +10,10 @@ from filelock import FileLock
 import tiltmc
 from jobs import JOBS, bits
 from support import CALL, CALL_PRICE, MARKET, assert_matches, codes, gaussian, solve
-from tiltmc._compose import compose
-from tiltmc._identity import Identity
-from tiltmc._job import make_job
-from tiltmc._journal import Journal
+from tiltmc._checkpoints.identity import Identity
+from tiltmc._checkpoints.journal import Journal
+from tiltmc._config.compose import compose
+from tiltmc._config.job import make_job
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import jsonschema
 import pytest
 
 from support import command
-from tiltmc._registry import catalog
+from tiltmc._config.registry import catalog
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "docs/examples").glob("*.toml"))
 
@@ -115,13 +115,13 @@ def test_compare_runs_every_method_that_applies(tmp_path):
 
 
 INTERRUPTED = """
-import signal, sys, tiltmc._run
+import signal, sys, tiltmc._engine.blocks
 from tiltmc._cli import main
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def report(self, estimate=None):
     if estimate is not None and estimate.samples == 8192:
         print("sampling", file=sys.stderr, flush=True)
-tiltmc._run.Run.report = report
+tiltmc._engine.blocks.BlockRunner.report = report
 main()
 """
 

@@ -11,7 +11,7 @@ import tiltmc
 from manual import names
 from support import CALL, MARKET, expression, gaussian
 from tiltmc._files.jobs import read_job
-from tiltmc._protocols import REQUIRED
+from tiltmc._protocols.component import REQUIRED
 from tiltmc.testing import check, checks
 from tiltmc_methods import CrossEntropy, Crude, Pseudo
 from tiltmc_methods.measures.mean_shift import Shifts

@@ -8,8 +8,8 @@ import pytest
 
 import tiltmc
 from support import assert_matches, command, gaussian, solve
-from tiltmc import _registry
-from tiltmc._registry import catalog
+from tiltmc._config import registry as _registry
+from tiltmc._config.registry import catalog
 
 
 @attrs.frozen

@@ -80,7 +80,7 @@ def test_a_missing_extra_and_a_bad_path_are_found_before_the_run(report, monkeyp
     job = report.with_name("job.json")
     assert command("run", job, "--report", report.parent / "no" / "r.html").exit_code == 2
     assert command("run", job, "--report", report, "--output", report).exit_code == 2
-    monkeypatch.setattr("tiltmc._show.pictures.find_spec", lambda name: None)
+    monkeypatch.setattr("tiltmc._results.pictures.find_spec", lambda name: None)
     done = command("run", job, "--report", report)
     assert (done.exit_code, done.stdout) == (2, "")
     assert "pip install 'tiltmc[plot]'" in done.stderr

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import ndtri
 
 from support import BASKET, CALL, points, solve
-from tiltmc._registry import catalog
+from tiltmc._config.registry import catalog
 
 normal_quantiles = pytest.importorskip("tiltmc_fast._normals").normal_quantiles
 

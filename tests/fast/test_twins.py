@@ -4,7 +4,7 @@ import pytest
 import tiltmc
 from networks import NETWORKS, network
 from support import solve
-from tiltmc._registry import catalog
+from tiltmc._config.registry import catalog
 from tiltmc_fast import _heston, _sobol
 from tiltmc_fast._elementary import exponentials
 from tiltmc_finance import Heston, _heston_steps
@@ -89,7 +89,7 @@ def test_a_path_goes_on_after_a_pause_as_if_there_had_been_none(monkeypatch):
     """It has more events than the loop runs between two looks at the clock."""
     model = network({"n": 0}, [({"n": 1}, 1)], horizon=5e6)
     monkeypatch.setattr("tiltmc_processes.chains.jumping.AbstractChain.advance", None)
-    monkeypatch.setattr("tiltmc._run._NUMBERS_WORTH_COMPILING", 0)
+    monkeypatch.setattr("tiltmc._engine.blocks._NUMBERS_WORTH_COMPILING", 0)
     result = solve(model, {"type": "accumulate", "rate": "n"}, estimator={"type": "crude", "search": False}, samples=4)
     assert abs(result.value / (5e6**2 / 2) - 1) <= 4.5 * (4 / 3 / 5e6 / 4) ** 0.5
     assert result.stderr <= 1e-3 * result.value

@@ -18,7 +18,7 @@ from support import (
     points,
     solve,
 )
-from tiltmc._job import make_component
+from tiltmc._config.job import make_component
 
 DISCOUNT = math.exp(-0.05)
 PUT_PRICE = CALL_PRICE - 100 + 100 * DISCOUNT

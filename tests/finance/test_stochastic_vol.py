@@ -7,7 +7,7 @@ import tiltmc
 import tiltmc.testing
 from references import heston_call
 from support import CALL, CALL_PRICE, MARKET, assert_matches, assert_mean, codes, points, solve
-from tiltmc._job import make_component
+from tiltmc._config.job import make_component
 
 HESTON = {
     "type": "heston",

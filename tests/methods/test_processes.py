@@ -11,7 +11,7 @@ import pytest
 import tiltmc
 from jobs import JOBS, bits
 from support import dying_once, gaussian, shared, solve
-from tiltmc._registry import catalog
+from tiltmc._config.registry import catalog
 from tiltmc_methods import Processes
 
 TWO = {"type": "processes", "workers": 2}

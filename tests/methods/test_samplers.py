@@ -7,7 +7,7 @@ from scipy.stats import qmc
 import tiltmc
 from support import CALL, CALL_PRICE, MARKET, assert_matches, event, expression, gaussian, solve
 from tiltmc_methods import Sobol
-from tiltmc_methods.rotation import Rotation
+from tiltmc_methods.numerics.rotation import Rotation
 from tiltmc_methods.samplers.sobol import directions
 
 

@@ -8,18 +8,18 @@ from typing import Annotated
 
 import typer
 
+from tiltmc._base.errors import JobError, suggest
 from tiltmc._cli.exits import errors_as_exits, say
 from tiltmc._cli.options import Plugins, load_plugins
-from tiltmc._errors import JobError, suggest
 
 _PACKAGE = Path(__file__).parents[1]
 
 
 def list_components(plugins: Plugins = None) -> None:
     """List the installed models, payoffs and methods, and the plugin that each comes from."""
-    from tiltmc._describe import summary
-    from tiltmc._protocols import REQUIRED
-    from tiltmc._registry import catalog
+    from tiltmc._config.describe import summary
+    from tiltmc._config.registry import catalog
+    from tiltmc._protocols.component import REQUIRED
 
     with errors_as_exits():
         load_plugins(plugins)
@@ -31,8 +31,8 @@ def list_components(plugins: Plugins = None) -> None:
 
 
 def _description(title: str, cls: type) -> str:
-    from tiltmc._describe import key_docs
-    from tiltmc._traits import needs
+    from tiltmc._config.describe import key_docs
+    from tiltmc._protocols.component import needs
 
     lines = [title, "", inspect.getdoc(cls) or "", ""]
     if needs(cls):
@@ -48,8 +48,8 @@ def describe(
     name: Annotated[str, typer.Argument(help="A name from `tiltmc list`, or `job`.")], plugins: Plugins = None
 ) -> None:
     """Show a component's keys, or with `job`, the top-level keys."""
-    from tiltmc._job import Settings
-    from tiltmc._registry import canonical, catalog
+    from tiltmc._config.job import Settings
+    from tiltmc._config.registry import canonical, catalog
 
     with errors_as_exits():
         load_plugins(plugins)
@@ -78,7 +78,7 @@ def example(name: Annotated[str | None, typer.Argument(help="Leave it out to lis
 
 def schema(plugins: Plugins = None) -> None:
     """Print the JSON schema of a job, for editors."""
-    from tiltmc._describe import job_schema
+    from tiltmc._config.describe import job_schema
 
     with errors_as_exits():
         load_plugins(plugins)

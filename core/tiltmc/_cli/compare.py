@@ -12,7 +12,7 @@ _HEADINGS = (*_KINDS, "value", "error", "variance", "seconds", "speed-up", "note
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
-    from tiltmc._show.summary import to_precision
+    from tiltmc._results.summary import to_precision
 
     names = [str(row["method"].get(kind, "-")) for kind in _KINDS]
     if "error" in row:
@@ -39,9 +39,9 @@ def compare(
     """
     from rich.console import Console
 
-    from tiltmc._arrays import plain
-    from tiltmc._compare import compare as compare_methods
-    from tiltmc._show.summary import aligned
+    from tiltmc._app.compare import compare as compare_methods
+    from tiltmc._base.arrays import plain
+    from tiltmc._results.summary import aligned
 
     with errors_as_exits(), Console(stderr=True).status("comparing"):
         table = job_table(job, changes, workers, plugins)

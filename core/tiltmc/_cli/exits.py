@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from tiltmc._errors import JobError, TiltmcError
+from tiltmc._base.errors import JobError, TiltmcError
 
 if TYPE_CHECKING:
-    from tiltmc._result import Result
+    from tiltmc._results.result import Result
 
 DONE, FAILED, BAD_JOB, DOUBTFUL, INTERRUPTED = 0, 1, 2, 3, 130
 

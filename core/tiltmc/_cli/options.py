@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from tiltmc._errors import JobError
+from tiltmc._base.errors import JobError
 
 JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="A TOML or JSON job file.", show_default=False)]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the summary.")]
@@ -32,15 +32,15 @@ def read_value(text: str) -> Any:
 
 
 def load_plugins(files: list[Path] | None) -> None:
-    from tiltmc._registry import load_file
+    from tiltmc._config.registry import load_file
 
     for file in files or ():
         load_file(file)
 
 
 def job_table(file: Path, changes: list[str] | None, workers: int | None, plugins: list[Path] | None) -> dict[str, Any]:
+    from tiltmc._config.keys import with_key
     from tiltmc._files.jobs import read_job
-    from tiltmc._keys import with_key
 
     load_plugins(plugins)
     table = read_job(file)

@@ -32,10 +32,10 @@ def run(
     Exit status: 0 done and reliable; 1 the run failed; 2 bad job or usage; 3 unreliable or short of its
     tolerance; 130 interrupted, with the partial result printed.
     """
-    from tiltmc._execute import execute
+    from tiltmc._app.execute import execute
+    from tiltmc._config.job import make_job
     from tiltmc._files.output import write_whole
-    from tiltmc._job import make_job
-    from tiltmc._show import page, pictures, progress, summary
+    from tiltmc._results import page, pictures, progress, summary
 
     with errors_as_exits():
         checked = make_job(table := job_table(job, changes, workers, plugins))

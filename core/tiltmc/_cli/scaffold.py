@@ -7,10 +7,10 @@ from typing import Annotated
 
 import typer
 
+from tiltmc._base.errors import JobError, RunError, suggest
 from tiltmc._cli.exits import errors_as_exits, say
-from tiltmc._errors import JobError, RunError, suggest
 
-_TEMPLATES = Path(__file__).parents[1] / "_templates"
+_TEMPLATES = Path(__file__).with_name("templates")
 
 Name = Annotated[str, typer.Argument(help="The name that jobs will use, such as my-model.")]
 Kind = Annotated[str, typer.Option(help="model, payoff, measure, optimizer, estimator, sampler or executor.")]
@@ -18,8 +18,8 @@ Kind = Annotated[str, typer.Option(help="model, payoff, measure, optimizer, esti
 
 def new_plugin(name: Name, kind: Kind) -> None:
     """Write a small package, in a new folder NAME, with one working component and its tests."""
-    from tiltmc._protocols import REQUIRED
-    from tiltmc._registry import canonical, catalog
+    from tiltmc._config.registry import canonical, catalog
+    from tiltmc._protocols.component import REQUIRED
 
     with errors_as_exits():
         if kind not in REQUIRED:

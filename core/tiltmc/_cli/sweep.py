@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from tiltmc._base.errors import JobError
 from tiltmc._cli.exits import DONE, DOUBTFUL, FAILED, INTERRUPTED, errors_as_exits, exit_status, say
 from tiltmc._cli.options import AsJson, Changes, JobFile, Plugins, Workers, check_outputs, job_table, read_value
 from tiltmc._cli.table import as_csv, check_format, lines
-from tiltmc._errors import JobError
 
 if TYPE_CHECKING:
-    from tiltmc._result import Result
+    from tiltmc._results.result import Result
 
 Over = Annotated[
     list[str],
@@ -68,7 +68,7 @@ def _axes(over: list[str]) -> dict[str, list[Any]]:
 
 def _variants(table: dict[str, Any], axes: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
     """Yield the job, and the job with each value that may name a file."""
-    from tiltmc._keys import with_key
+    from tiltmc._config.keys import with_key
 
     yield table
     for name, values in axes.items():
@@ -87,10 +87,10 @@ def sweep(
     plugins: Plugins = None,
 ) -> None:
     """Run a job at each combination of some keys' values. Each point starts from its neighbour's tuned measure."""
+    from tiltmc._app.sweep import each_point
     from tiltmc._files.output import write_whole
-    from tiltmc._show.progress import progress_bar
-    from tiltmc._show.summary import aligned
-    from tiltmc._sweep import each_point
+    from tiltmc._results.progress import progress_bar
+    from tiltmc._results.summary import aligned
 
     results: list[Result] = []
     statuses = {INTERRUPTED}

@@ -6,10 +6,10 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tiltmc._errors import JobError
+from tiltmc._base.errors import JobError
 
 if TYPE_CHECKING:
-    from tiltmc._result import Result
+    from tiltmc._results.result import Result
 
 _OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".tsv", ".html", ".toml", ".npy", ".parquet", ".pdf", ".yaml", ".yml")
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tiltmc._arrays import Array, Ranks
-from tiltmc._errors import JobError
+from tiltmc._base.arrays import Array, Ranks
+from tiltmc._base.errors import JobError
 from tiltmc._expression.assembly import Assembly
 from tiltmc._expression.parser import Parser
 from tiltmc._expression.syntax import may_jump, syntax_tree

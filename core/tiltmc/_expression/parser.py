@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from tiltmc._errors import JobError, brief, suggest
+from tiltmc._base.errors import JobError, brief, suggest
 from tiltmc._expression.operations import BINARY, ELEMENTARY, REDUCTIONS
 from tiltmc._expression.tape import Node, Tape
 

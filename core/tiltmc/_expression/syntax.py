@@ -3,7 +3,7 @@
 import ast
 import warnings
 
-from tiltmc._errors import JobError, brief
+from tiltmc._base.errors import JobError, brief
 
 MAX_LENGTH = 100_000
 

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc._errors import JobError
+from tiltmc._base.errors import JobError
 from tiltmc._expression.operations import OPERATIONS
 
 _MOST_ENTRIES = 10**7

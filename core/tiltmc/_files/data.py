@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from tiltmc._errors import JobError
+from tiltmc._base.errors import JobError
+from tiltmc._base.labels import labelled, labels_of
 from tiltmc._files.market import read_market
 from tiltmc._files.sheets import read_sheet
 from tiltmc._files.text import MEGABYTE, decoded, read_bytes
-from tiltmc._labels import labelled, labels_of
 
 MOST_ENTRIES = 25_000_000
 MOST_STATES = 10**7

@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from tiltmc._errors import JobError
+from tiltmc._base.errors import JobError
 from tiltmc._files.text import MEGABYTE, decoded, read_bytes
 
 _MOST_JSON, _MOST_TOML = 128 * MEGABYTE, 16 * MEGABYTE

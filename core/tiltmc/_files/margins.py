@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiltmc._arrays import Array
-from tiltmc._errors import JobError, brief
+from tiltmc._base.arrays import Array
+from tiltmc._base.errors import JobError, brief
 from tiltmc._files.cells import is_count, is_label, is_mistyped, is_number
 from tiltmc._files.numbers import cleaned
 

@@ -5,7 +5,7 @@ import re
 import warnings
 from typing import Any
 
-from tiltmc._errors import JobError, brief
+from tiltmc._base.errors import JobError, brief
 
 _WHOLE = r"[+-]?[0-9]++"
 _REAL = r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from tiltmc._errors import JobError, RunError
+from tiltmc._base.errors import JobError, RunError
 
 
 def _is_same(one: Path, other: Path) -> bool:

@@ -6,12 +6,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from tiltmc._arrays import Array
-from tiltmc._errors import JobError, brief
+from tiltmc._base.arrays import Array
+from tiltmc._base.errors import JobError, brief
+from tiltmc._base.labels import labelled
 from tiltmc._files.cells import is_count, is_decorated, is_number
 from tiltmc._files.margins import Row, body_of, refuse_totals
 from tiltmc._files.numbers import Ambiguous, decimal_mark, number
-from tiltmc._labels import labelled
 
 _COMMENT = re.compile(r"(?m)^ *# .*")
 _ONLY_PLAIN = re.compile(r"[0-9eE+\-. ]*")

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from tiltmc._errors import JobError
+from tiltmc._base.errors import JobError
 
 MEGABYTE = 2**20
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import attrs
 
-from tiltmc._errors import JobError, suggest
-from tiltmc._protocols import REQUIRED
+from tiltmc._base.errors import JobError, suggest
+from tiltmc._protocols.component import REQUIRED
 from tiltmc.testing import _measures, _methods, _problems
 from tiltmc.testing._subject import Subject
 

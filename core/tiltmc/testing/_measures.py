@@ -8,10 +8,14 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc._arrays import Array, is_sparse
-from tiltmc._oracle import pilot_block
-from tiltmc._problem import Tilted
-from tiltmc._traits import Trait, offers
+from tiltmc._base.abilities import supports
+from tiltmc._base.arrays import Array, is_sparse
+from tiltmc._base.traits import Trait
+from tiltmc._config.component import changed
+from tiltmc._engine.oracle import pilot_block
+from tiltmc._engine.run import PlacedMeasure
+from tiltmc._protocols.component import offers
+from tiltmc._protocols.problem import Tilted
 from tiltmc.testing._subject import Subject, copied, points, require, require_near
 
 _COUNT = 64
@@ -22,9 +26,9 @@ _STEP = 1e-5
 def _law(subject: Subject) -> Any:
     measure = subject.component
     tuned = subject.run(estimator={"type": "two-stage", "search": False}, samples=4096)
-    if hasattr(measure, "placed") and tuned.measure:
+    if supports(measure, PlacedMeasure) and tuned.measure:
         keys = {name: value for name, value in tuned.measure.items() if name != "type" and not isinstance(value, dict)}
-        measure = attrs.evolve(measure, **keys)
+        measure = changed(measure, **keys)
     return subject.problem.tilted(measure.family(subject.model), np.array(tuned.parameter))
 
 

@@ -9,9 +9,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc._random import Stream
-from tiltmc._result import Result
-from tiltmc._traits import Trait, offers
+from tiltmc._base.random import Stream
+from tiltmc._base.traits import Trait
+from tiltmc._protocols.component import offers
+from tiltmc._results.result import Result
 from tiltmc.testing._subject import ERRORS, Subject, copied, require, require_near
 
 _RUNS = 24

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tiltmc._paths import Paths
-from tiltmc._problem import Problem
-from tiltmc._traits import Trait
+from tiltmc._base.traits import Trait
+from tiltmc._protocols.paths import Paths
+from tiltmc._protocols.problem import Problem
 from tiltmc.testing._subject import ERRORS, Subject, arrays_of, copied, points, require, same
 
 _COUNT = 37

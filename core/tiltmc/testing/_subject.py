@@ -7,14 +7,15 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc._compose import compose
-from tiltmc._errors import JobError
-from tiltmc._execute import execute
-from tiltmc._job import make_component, make_job
-from tiltmc._problem import Problem
-from tiltmc._random import Points, Stream
-from tiltmc._result import Result
-from tiltmc._traits import Trait, needs
+from tiltmc._app.execute import execute
+from tiltmc._base.errors import JobError
+from tiltmc._base.random import Points, Stream
+from tiltmc._base.traits import Trait
+from tiltmc._config.compose import compose
+from tiltmc._config.job import make_component, make_job
+from tiltmc._protocols.component import needs
+from tiltmc._protocols.problem import Problem
+from tiltmc._results.result import Result
 
 ERRORS = 4.5
 

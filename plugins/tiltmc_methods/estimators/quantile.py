@@ -34,10 +34,10 @@ from tiltmc import (
     sample_until_done,
 )
 from tiltmc_methods.estimators.setup import DEFAULTS, family_of, pilot_size
+from tiltmc_methods.exploration.audit import judged, searchable, searched
 from tiltmc_methods.plans import Plan, law_of, method_of
 from tiltmc_methods.routes import gaussian, jumps, stepwise
 from tiltmc_methods.samplers.pseudo import Pseudo
-from tiltmc_methods.survey.audit import judged, searchable, searched
 
 _PILOT = 4096
 _FEWEST_BEYOND = 40
@@ -132,7 +132,7 @@ class _Tail(AbstractSeries):
     edges: Array
     guess: float
     threshold: float
-    witnesses: list[Any]
+    probes: list[Any]
     excess: list[float] | None
 
     def task(self) -> Callable[[Points], tuple[Any, int]]:
@@ -182,7 +182,7 @@ class _Tail(AbstractSeries):
             mean, error = value + self.excess[0], self.excess[1]
         notices = [
             *reached.notices,
-            *(n for n in judged(tuned_for, self.witnesses).notices if n.code == "missed-region"),
+            *(n for n in judged(tuned_for, self.probes).notices if n.code == "missed-region"),
             *(
                 attrs.evolve(n, message=f"For the shortfall: {n.message}")
                 for n in excess.notices
@@ -251,7 +251,7 @@ class Quantile:
     figures: ClassVar = ("shortfall",)
 
     def _located(self, run: Run, sign: int, tail: float) -> dict[str, Any]:
-        plan, witnesses, threshold, found = stepwise.PLAIN, list[Any](), -np.inf, dict[str, Any]()
+        plan, probes, threshold, found = stepwise.PLAIN, list[Any](), -np.inf, dict[str, Any]()
         for _ in range(_MOST_STAGES):
             losses, logs = _pilot(run, law_of(run, plan), sign)
             tails, size = np.logaddexp.accumulate(logs) - math.log(tail), len(losses)
@@ -263,7 +263,7 @@ class Quantile:
                 return found | {"excess": [excess.sum(), excess.std() * size**0.5]}
             found = {
                 "plan": plan,
-                "witnesses": witnesses,
+                "witnesses": probes,
                 "threshold": threshold,
                 "low": low,
                 "guess": guess,
@@ -282,7 +282,7 @@ class Quantile:
             if better is None or better is stepwise.PLAIN:
                 del run.notices[notices:]  # nothing need lie beyond a loss's greatest value
                 break
-            plan, witnesses, threshold = better, seen, step
+            plan, probes, threshold = better, seen, step
         return found
 
     def estimate(self, run: Run) -> Estimate:
@@ -309,7 +309,7 @@ class Quantile:
             edges=edges,
             guess=found["guess"],
             threshold=found["threshold"],
-            witnesses=found["witnesses"],
+            probes=found["witnesses"],
             excess=found.get("excess"),
         )
         estimate = sample_until_done(run, series)

@@ -32,8 +32,8 @@ from tiltmc import (
 )
 from tiltmc_methods.estimators.setup import DEFAULTS, family_of, pilot_size
 from tiltmc_methods.measures.mixture import Mixture, Mixtures
+from tiltmc_methods.numerics.weights import effective_size, log_sum, normalised, tempered
 from tiltmc_methods.plans import method_of
-from tiltmc_methods.weights import effective_size, log_sum, normalised, tempered
 
 _LOCATING_ROUNDS = 60
 _LOCATING_SIZE = 2048

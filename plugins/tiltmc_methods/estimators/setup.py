@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, Estimate, Family, JobError, Oracle, Run, Trait, Tuning
-from tiltmc_methods.rotation import Rotated, Rotation
+from tiltmc_methods.exploration.audit import searchable, searched
+from tiltmc_methods.numerics.rotation import Rotated, Rotation
 from tiltmc_methods.routes.stepwise import checked
-from tiltmc_methods.survey.audit import searchable, searched
 
 DEFAULTS = {
     "measure": ["mean-shift", "esscher", "feedback-drift", "markov-chain", "ctmc-rates", "none"],

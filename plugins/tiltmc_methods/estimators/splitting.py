@@ -28,11 +28,11 @@ from tiltmc import (
     key,
     sample_until_done,
 )
+from tiltmc_methods.exploration.moves import MoveSizes, Particles, kinds_of_move, move, resampled
+from tiltmc_methods.exploration.subset import affordable, subset_simulation
 from tiltmc_methods.measures.mean_shift import Shifts
 from tiltmc_methods.measures.untilted import OwnLaw
 from tiltmc_methods.samplers.pseudo import Pseudo
-from tiltmc_methods.survey.ascent import affordable, ascend
-from tiltmc_methods.survey.moves import Particles, Steps, kinds_of_move, move, resampled
 
 _LAST_TRY, _LAST_ENDLESS_TRY = 4096, 64
 
@@ -41,7 +41,7 @@ _LAST_TRY, _LAST_ENDLESS_TRY = 4096, 64
 class Lineages:
     problem: Problem
     levels: list[float]
-    steps: list[Steps]
+    steps: list[MoveSizes]
     moves: int
 
     @property
@@ -62,7 +62,7 @@ class Lineages:
         roots, totals = np.arange(count), np.zeros(count)
         log_weight = log_unit = 0.0
         evaluations = count
-        for level, step in zip([*self.levels, np.inf], [*self.steps, Steps()], strict=True):
+        for level, step in zip([*self.levels, np.inf], [*self.steps, MoveSizes()], strict=True):
             above = particles.scores > level
             log_unit = log_unit if totals.any() else log_weight
             totals += np.bincount(roots[~above], particles.values[~above], count) * np.exp(log_weight - log_unit)
@@ -119,19 +119,19 @@ class Splitting:
         try:
             count = affordable(oracle, min(self.pilot, max(2**22 // dim, 24)), 20 * self.moves)
             particles = Particles.at(oracle.generator().standard_normal((count, dim)), oracle.evaluate)
-            ascent = ascend(oracle, particles, self.survival, self.moves)
+            subsets = subset_simulation(oracle, particles, self.survival, self.moves)
         except BudgetSpent:
             return {"levels": [], "steps": []}
-        if ascent.levels and not len(ascent.cloud):
-            run.notices.append(not_reached(len(ascent.levels), ascent.log_probability))
+        if subsets.levels and not len(subsets.population):
+            run.notices.append(not_reached(len(subsets.levels), subsets.log_probability))
             return None
-        return {"levels": ascent.levels, "steps": [step._asdict() for step in ascent.steps]}
+        return {"levels": subsets.levels, "steps": [step._asdict() for step in subsets.steps]}
 
     def estimate(self, run: Run) -> Estimate:
-        if (ladder := run.once("levels", lambda: self._levels(run))) is None:
+        if (pilot := run.once("levels", lambda: self._levels(run))) is None:
             return unreached(run)
-        levels = ladder["levels"]
-        lineages = Lineages(run.problem, levels, [Steps(**step) for step in ladder["steps"]], self.moves)
+        levels = pilot["levels"]
+        lineages = Lineages(run.problem, levels, [MoveSizes(**step) for step in pilot["steps"]], self.moves)
         estimate = sample_until_done(run, Series(run, lineages, Pseudo(), cost=lineages.cost))
         crude = max(estimate.value * (1 - estimate.value), 0) if Trait.EVENT in run.problem.traits else None
         return attrs.evolve(estimate, variance_crude=crude, law=None).noting(splitting_levels=levels)

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, JobError, Model, Points, Trait, component, key
-from tiltmc_methods.measures.shrinkage import shrunk
+from tiltmc_methods.numerics.shrinkage import shrunk
 
 Route = Literal["normal", "exponential"]
 

@@ -17,8 +17,8 @@ import numpy as np
 from tiltmc import Array, GaussianNoise, JobError, Points, Run, Trait, Vector, component, key
 from tiltmc_methods.measures.esscher_mixture import Blends
 from tiltmc_methods.measures.mean_shift import Basis, basis_matrix
-from tiltmc_methods.measures.pooling import crossed, pooled
-from tiltmc_methods.routes.approach import approach
+from tiltmc_methods.numerics.pooling import crossed, pooled
+from tiltmc_methods.pilots.paths import tune_on_paths
 from tiltmc_processes.jumps.noise import ArrivalNoise, Arrivals, JumpNoise, Jumps
 
 Part = Literal["gaussian", "poisson", "marks"]
@@ -282,4 +282,4 @@ class Esscher:
         model = run.problem.model
         if self.start is not None or isinstance(model.noise, JumpNoise) or Trait.UNTUNED in run.pipeline.traits:
             return {}
-        return {"start": approach(run, self.family(model))}
+        return {"start": tune_on_paths(run, self.family(model))}

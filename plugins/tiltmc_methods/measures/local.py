@@ -16,7 +16,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, Points
-from tiltmc_methods.measures.pooling import crossed, pooled
+from tiltmc_methods.numerics.pooling import crossed, pooled
 from tiltmc_processes.cells import Cells, Ledger
 
 MOST_PARAMETERS = 2**16

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, JobError, Matrix, Model, Points, Trait, component, key
-from tiltmc_methods.measures.shrinkage import shrunk
+from tiltmc_methods.numerics.shrinkage import shrunk
 
 Basis = Literal["full", "drift"] | Matrix
 

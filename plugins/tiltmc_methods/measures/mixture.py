@@ -9,21 +9,10 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from tiltmc import (
-    Array,
-    GaussianNoise,
-    JobError,
-    Matrix,
-    Model,
-    NumberOrVector,
-    Points,
-    Trait,
-    component,
-    key,
-)
-from tiltmc_methods.clusters import expectation_maximisation, far_apart, memberships
-from tiltmc_methods.measures.shrinkage import shrunk
-from tiltmc_methods.weights import log_sum
+from tiltmc import Array, GaussianNoise, JobError, Matrix, Model, NumberOrVector, Points, Trait, component, key
+from tiltmc_methods.numerics.clusters import expectation_maximisation, far_apart, memberships
+from tiltmc_methods.numerics.shrinkage import shrunk
+from tiltmc_methods.numerics.weights import log_sum
 
 _MOST_PARAMETERS = 100_000
 

@@ -7,7 +7,7 @@ import numpy as np
 from tiltmc import Array, Problem
 from tiltmc_methods.measures.local import MOST_PARAMETERS
 from tiltmc_methods.measures.placing import ONE_BIN, score_bins, time_bins
-from tiltmc_methods.measures.pooling import crossed
+from tiltmc_methods.numerics.pooling import crossed
 
 _MOST_APART = 2048
 _BANDS = 32

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from tiltmc import Array, BudgetSpent, JobError, Matrix, Model, Oracle, Points, Ranks, Run, Trait, component, key
 from tiltmc_methods.measures.mean_shift import Shifts
-from tiltmc_methods.optimizers.climb import level_size, paying_pilot
-from tiltmc_methods.weights import log_terms, tempered
+from tiltmc_methods.numerics.weights import log_terms, tempered
+from tiltmc_methods.pilots.climb import level_size, paying_pilot
 
 VectorOrMatrix = Annotated[ArrayLike, Ranks((1, 2))]
 

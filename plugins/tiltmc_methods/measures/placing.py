@@ -24,7 +24,7 @@ from tiltmc import (
 )
 from tiltmc_methods.measures.local import BINS, MOST_PARAMETERS, TABLE, Given, Local, Scaled
 from tiltmc_methods.measures.untilted import OwnLaw
-from tiltmc_methods.routes.approach import Limited, approach
+from tiltmc_methods.pilots.paths import Limited, tune_on_paths
 from tiltmc_methods.samplers.pseudo import Pseudo
 from tiltmc_processes.cells import Cells
 
@@ -135,4 +135,4 @@ class AbstractLocal(ABC):
             keys = self.binned(run) if self.bins is None else {}
         except BudgetSpent:
             return {}
-        return keys | {"table": approach(run, changed(self, **keys).local(run.problem.model)).round(4)}
+        return keys | {"table": tune_on_paths(run, changed(self, **keys).local(run.problem.model)).round(4)}

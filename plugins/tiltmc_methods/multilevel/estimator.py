@@ -9,8 +9,8 @@ from tiltmc import Array, Estimate, JobError, Oracle, Run, Tilted, Trait, compon
 from tiltmc_methods.estimators.setup import family_of, most_stored
 from tiltmc_methods.measures.mean_shift import MeanShift
 from tiltmc_methods.multilevel.grids import Grids
-from tiltmc_methods.multilevel.ladder import MOST_NORMALS, Ladder
-from tiltmc_methods.rotation import Rotated
+from tiltmc_methods.multilevel.levels import MOST_NORMALS, LevelSum
+from tiltmc_methods.numerics.rotation import Rotated
 
 _LEVELS_FOR_SAMPLES = 4
 _FEWEST_PILOT = 512
@@ -97,7 +97,7 @@ class Multilevel:
         if grids.bridge.coarsest * self.factor ** (len(samples) - 1 if samples else finest or 0) > MOST_NORMALS:
             raise JobError(f"a path of the finest level may have at most {MOST_NORMALS:,} normals", "estimator.levels")
         fewest, most = (2, self.max_levels) if finest is None else (finest, finest)
-        return Ladder(run, grids, partial(self._law, run, grids), fewest, most).climb(samples)
+        return LevelSum(run, grids, partial(self._law, run, grids), fewest, most).climb(samples)
 
 
 def fixed_samples(run: Run, grids: Grids, finest: int | None) -> list[int] | None:

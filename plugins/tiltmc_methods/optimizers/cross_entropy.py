@@ -3,8 +3,8 @@
 from typing import ClassVar
 
 from tiltmc import Oracle, Trait, Tuning, component, key
-from tiltmc_methods.optimizers.climb import CLIMB, ELITE_SHARE, NOT_REACHED, paying_pilot
-from tiltmc_methods.weights import effective_size, log_terms, normalised, tempered
+from tiltmc_methods.numerics.weights import effective_size, log_terms, normalised, tempered
+from tiltmc_methods.pilots.climb import CLIMB, ELITE_SHARE, NOT_REACHED, paying_pilot
 
 _ENOUGH_SHARE = 0.02
 

@@ -11,9 +11,9 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, Oracle, Trait, Tuning, component, key
-from tiltmc_methods.optimizers.climb import NOT_REACHED, climb, level_size
-from tiltmc_methods.survey.slopes import unit_gradients
-from tiltmc_methods.weights import log_terms, tempered
+from tiltmc_methods.numerics.differences import unit_gradients
+from tiltmc_methods.numerics.weights import log_terms, tempered
+from tiltmc_methods.pilots.climb import NOT_REACHED, climb, level_size
 
 _TURNS = np.array([1.0, 0.5, 0.2, 0.05])[:, None]
 _GRID = np.linspace(-1, 1, 33)

@@ -3,8 +3,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tiltmc import Array, Oracle, Trait, Tuning, component, key
-from tiltmc_methods.optimizers.climb import CLIMB, NOT_REACHED, paying_pilot
 from tiltmc_methods.optimizers.second_moment import SecondMoment
+from tiltmc_methods.pilots.climb import CLIMB, NOT_REACHED, paying_pilot
 
 _MOST_DENSE = 256
 _RIDGE = 1e-10

@@ -3,8 +3,8 @@ from typing import ClassVar
 import numpy as np
 
 from tiltmc import Oracle, Trait, Tuning, component, key
-from tiltmc_methods.optimizers.climb import CLIMB, NOT_REACHED, paying_pilot
 from tiltmc_methods.optimizers.second_moment import SecondMoment
+from tiltmc_methods.pilots.climb import CLIMB, NOT_REACHED, paying_pilot
 
 
 @component

@@ -16,23 +16,11 @@ from typing import ClassVar, Literal
 import attrs
 import numpy as np
 
-from tiltmc import (
-    Array,
-    Batch,
-    JobError,
-    NumberOrVector,
-    Oracle,
-    Step,
-    Trait,
-    TunableFamily,
-    Tuning,
-    component,
-    key,
-)
-from tiltmc_methods.optimizers.climb import CLIMB, NOT_REACHED, paying_pilot
+from tiltmc import Array, Batch, JobError, NumberOrVector, Oracle, Step, Trait, TunableFamily, Tuning, component, key
+from tiltmc_methods.numerics.weights import log_sum
 from tiltmc_methods.optimizers.fixed import as_parameter
 from tiltmc_methods.optimizers.incremental import information, log_squares, tune_by_steps
-from tiltmc_methods.weights import log_sum
+from tiltmc_methods.pilots.climb import CLIMB, NOT_REACHED, paying_pilot
 
 _HALF_WIDTH = 0.5
 _MOST_GRID_POINTS = 125

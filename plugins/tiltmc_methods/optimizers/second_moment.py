@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, Batch, TunableFamily
-from tiltmc_methods.weights import log_sum, log_terms
+from tiltmc_methods.numerics.weights import log_sum, log_terms
 
 
 @attrs.frozen(eq=False)

@@ -17,9 +17,9 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, Batch, Oracle, Step, Trait, Tuning, component, key
-from tiltmc_methods.optimizers.climb import CLIMB, NOT_REACHED, level_size, paying_pilot
+from tiltmc_methods.numerics.weights import log_sum
 from tiltmc_methods.optimizers.incremental import information, log_squares, tune_by_steps
-from tiltmc_methods.weights import log_sum
+from tiltmc_methods.pilots.climb import CLIMB, NOT_REACHED, level_size, paying_pilot
 
 _LARGEST_BATCH = 2**14
 _STEPS_BETWEEN_KEEPS = 256

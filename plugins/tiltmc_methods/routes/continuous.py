@@ -1,4 +1,4 @@
-"""For continuous time: survey a coarse grid as a static problem, and add levels through a Brownian bridge.
+"""For continuous time: explore a coarse grid as a static problem, and add levels through a Brownian bridge.
 
 Every level keeps the coarse grid's law and rotation for the sampler's first coordinates. Where that law is one
 shift, each level moves it to suit its own differences.
@@ -12,15 +12,15 @@ import numpy as np
 from tiltmc import Array, BudgetSpent, Estimate, Oracle, Points, Run, Tilted
 from tiltmc_methods.estimators.splitting import unreached
 from tiltmc_methods.measures.mean_shift import Shifts
-from tiltmc_methods.measures.shrinkage import shrunk
 from tiltmc_methods.multilevel.estimator import fixed_samples
 from tiltmc_methods.multilevel.grids import Filled, Grids
-from tiltmc_methods.multilevel.ladder import Ladder
+from tiltmc_methods.multilevel.levels import LevelSum
+from tiltmc_methods.numerics.shrinkage import shrunk
+from tiltmc_methods.numerics.weights import effective_size, log_terms, normalised
 from tiltmc_methods.optimizers.newton import minimise
 from tiltmc_methods.optimizers.second_moment import SecondMoment
 from tiltmc_methods.plans import Plan, law_of, method_of
 from tiltmc_methods.routes import gaussian
-from tiltmc_methods.weights import effective_size, log_terms, normalised
 
 _COARSEST, _FACTOR, _MOST_LEVELS = 8, 4, 12
 _FINEST_START = 512
@@ -86,6 +86,6 @@ def estimate(run: Run) -> Estimate:
         "method": method_of(run, estimator="multilevel", measure=plan["measure"]["type"]),
         "choice": f"multilevel from {grids.steps(0)} steps, by a Brownian bridge; there, {run.diagnostics['choice']}",
     }
-    return Ladder(
+    return LevelSum(
         run, grids, partial(_law, run, grids, base), 2, _MOST_LEVELS, choice["witnesses"], may_skip=True
     ).climb(fixed_samples(run, grids, None))

@@ -1,4 +1,4 @@
-"""For a fixed number of normals: survey the problem, try laws and rotations, and fall back on splitting."""
+"""For a fixed number of normals: explore the problem, try laws and rotations, and fall back on splitting."""
 
 from typing import Any
 
@@ -7,20 +7,11 @@ import numpy as np
 
 from tiltmc import Estimate, Notice, Run, Series, Trait, sample_until_done
 from tiltmc_methods.estimators.splitting import Splitting, not_reached, unreached
+from tiltmc_methods.exploration.audit import judged
+from tiltmc_methods.exploration.explore import Exploration, means_of
 from tiltmc_methods.plans import law_of, method_of, saved_law
-from tiltmc_methods.routes.trials import (
-    Candidate,
-    Trial,
-    across,
-    candidates,
-    contest,
-    integrable,
-    plan_of,
-    witnesses_of,
-)
+from tiltmc_methods.routes.trials import Candidate, Trial, across, candidates, contest, integrable, plan_of, probes_of
 from tiltmc_methods.samplers.sobol import Sobol
-from tiltmc_methods.survey.audit import judged
-from tiltmc_methods.survey.survey import Survey, means_of
 
 _LONGEST_TRIAL = 2**16
 _SMOOTH_SCRAMBLES, _CAUTION = 32, 1.2
@@ -70,39 +61,39 @@ def _warm(run: Run) -> dict[str, Any] | None:
     """Return the job's `start_from`, adjusted, if it suits this problem and passes the usual checks."""
     if not (law := saved_law(run, "none", "mean-shift", "mixture")):
         return None
-    if not (survey := Survey.near(run, law.family, law.theta)):
+    if not (exploration := Exploration.near(run, law.family, law.theta)):
         return None
     axes = getattr(run.settings.start_from, "axes", None)
     candidate = Candidate(
-        survey.laws[0],
-        axes if axes is not None and len(axes) == survey.dim else None,
-        line=integrable(survey, survey.laws[0]),
+        exploration.laws[0],
+        axes if axes is not None and len(axes) == exploration.dim else None,
+        line=integrable(exploration, exploration.laws[0]),
     )
-    trials = contest(survey, [candidate], 0)
+    trials = contest(exploration, [candidate], 0)
     run.diagnostics["choice"] = "the measure of `start_from`, adjusted: its trial passed the checks"
-    return _outcome(survey, candidate, True) if trials and trials[0].passed else None
+    return _outcome(exploration, candidate, True) if trials and trials[0].passed else None
 
 
-def _outcome(survey: Survey, chosen: Candidate, passed: bool) -> dict[str, Any]:
+def _outcome(exploration: Exploration, chosen: Candidate, passed: bool) -> dict[str, Any]:
     if chosen.axes is not None:
-        survey.run.diagnostics["axes"] = chosen.axes[:, : max(_MOST_SAVED // survey.dim, 1)]
-    if survey.history and chosen.law.theta.shape == (survey.dim,) and chosen.law.theta.any():
-        survey.run.diagnostics["tuning"] = survey.history
-    witnesses, cloud = witnesses_of(survey, chosen), survey.cloud
-    # The integrated payoff has a variance of its own, so that of plain sampling comes from the survey.
+        exploration.run.diagnostics["axes"] = chosen.axes[:, : max(_MOST_SAVED // exploration.dim, 1)]
+    if exploration.history and chosen.law.theta.shape == (exploration.dim,) and chosen.law.theta.any():
+        exploration.run.diagnostics["tuning"] = exploration.history
+    probes, population = probes_of(exploration, chosen), exploration.population
+    # The integrated payoff has a variance of its own, so that of plain sampling comes from the exploration.
     crude = (
-        float(np.exp(2 * cloud.log_mass) * max(cloud.second_moment(survey.untilted) - 1, 0))
+        float(np.exp(2 * population.log_mass) * max(population.second_moment(exploration.untilted) - 1, 0))
         if chosen.line is not None
         else None
     )
     return {
         "plan": plan_of(chosen),
         "passed": passed,
-        "rare": survey.levels > 0,
-        "witnesses": witnesses,
+        "rare": exploration.levels > 0,
+        "witnesses": probes,
         "line": chosen.line,
         "crude": crude,
-        "floor": survey.floor,
+        "floor": exploration.floor,
     }
 
 
@@ -110,16 +101,16 @@ def choose(run: Run) -> dict[str, Any] | None:
     """Return the best plan, whether it passed its trial, and the points that could show it wrong."""
     if warm := _warm(run):
         return warm
-    survey = Survey.of(run)
-    run.notices += survey.notices
-    if not survey.scored and (not survey.laws or survey.distance > 3):
+    exploration = Exploration.of(run)
+    run.notices += exploration.notices
+    if not exploration.scored and (not exploration.laws or exploration.distance > 3):
         run.notices.append(Notice("no-score", _NO_SCORE))
-    if not survey.laws:
-        run.notices.append(not_reached(survey.levels, survey.log_probability))
+    if not exploration.laws:
+        run.notices.append(not_reached(exploration.levels, exploration.log_probability))
         return None
-    entrants = candidates(survey)
+    entrants = candidates(exploration)
     # Splitting's work for each effective sample grows as the square of its levels.
-    trials = contest(survey, entrants, min(_LONGEST_TRIAL, 4096 * (1 + survey.levels)))
+    trials = contest(exploration, entrants, min(_LONGEST_TRIAL, 4096 * (1 + exploration.levels)))
     chosen = trials[0].candidate if trials else next(one for one in entrants if one.line is None)
     run.diagnostics["choice"] = _in_words(chosen, trials)
     run.diagnostics["trials"] = [
@@ -128,11 +119,11 @@ def choose(run: Run) -> dict[str, Any] | None:
         | {"passed": trial.passed}
         for trial in trials
     ]
-    return _outcome(survey, chosen, not trials or trials[0].passed)
+    return _outcome(exploration, chosen, not trials or trials[0].passed)
 
 
 def _split(run: Run, why: str, floor: float) -> Estimate:
-    """Splitting follows the score, which may lead away from a region whose mass, `floor`, the survey measured."""
+    """Splitting follows the score, which may lead away from a region whose mass, `floor`, the exploration measured."""
     run.measure = None
     run.diagnostics |= {
         "choice": f"splitting: {why}",

@@ -1,7 +1,7 @@
 """For normals and Poisson counts: an Esscher transform for each region in which the payoff pays.
 
-If it pays seldom, the regions are found by the survey of Gaussian problems, on a view of the model. No source of
-jumps is left too rare to be seen, and a scout then looks for regions that the law still misses.
+If it pays seldom, the regions are found by the exploration of Gaussian problems, on a view of the model. No source of
+jumps is left too rare to be seen, and a search then looks for regions that the law still misses.
 """
 
 import math
@@ -11,29 +11,18 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import (
-    Array,
-    Batch,
-    BudgetSpent,
-    Estimate,
-    Oracle,
-    Problem,
-    Run,
-    Series,
-    Trait,
-    sample_until_done,
-)
-from tiltmc_methods.clusters import memberships
+from tiltmc import Array, Batch, BudgetSpent, Estimate, Oracle, Problem, Run, Series, Trait, sample_until_done
 from tiltmc_methods.estimators.splitting import not_reached, unreached
+from tiltmc_methods.exploration.audit import distance_of, judged, log_stderr, search_for
+from tiltmc_methods.exploration.explore import Exploration, means_of
+from tiltmc_methods.exploration.normal_space import InNormalSpace, NormalSpace
+from tiltmc_methods.exploration.population import Law, Population
 from tiltmc_methods.measures.esscher import Esscher
 from tiltmc_methods.measures.esscher_mixture import Blends
+from tiltmc_methods.numerics.clusters import memberships
+from tiltmc_methods.numerics.weights import effective_size, log_sum, log_terms, normalised, tempered
 from tiltmc_methods.plans import Plan, law_of, method_of, saved_law
 from tiltmc_methods.routes.trials import brownian_axes, passes, samples_needed
-from tiltmc_methods.survey.audit import distance_of, judged, log_stderr, scout_for
-from tiltmc_methods.survey.cloud import Cloud, Law
-from tiltmc_methods.survey.survey import Survey, means_of
-from tiltmc_methods.survey.view import View, Viewed
-from tiltmc_methods.weights import effective_size, log_sum, log_terms, normalised, tempered
 
 _PILOT = 4096
 _PILOT_NUMBERS = 2**24
@@ -51,19 +40,21 @@ _SHARE_SCATTERED = 0.2
 
 
 def _seeds(run: Run, family: Any) -> tuple[Array, Array] | None:
-    """Return a theta and a share for each region that a survey finds."""
-    with run.on(Problem(View(run.problem.model, spread=0), run.problem.payoff)):
-        survey = Survey.of(run)
-    if not survey.laws:
-        run.notices.append(not_reached(survey.levels, survey.log_probability))
+    """Return a theta and a share for each region that an exploration finds."""
+    with run.on(Problem(NormalSpace(run.problem.model, spread=0), run.problem.payoff)):
+        exploration = Exploration.of(run)
+    if not exploration.laws:
+        run.notices.append(not_reached(exploration.levels, exploration.log_probability))
         return None
-    cloud, means = survey.cloud, max(map(means_of, survey.laws), key=len)
-    return _around(run, family, cloud, means)
+    population, means = exploration.population, max(map(means_of, exploration.laws), key=len)
+    return _around(run, family, population, means)
 
 
-def _around(run: Run, family: Any, cloud: Cloud, means: Array) -> tuple[Array, Array]:
-    statistics = Viewed(family, View(run.problem.model)).statistics(cloud.points)
-    return _fitted(family, statistics, cloud.log_masses, memberships(cloud.points, np.zeros(len(means)), means)[0])
+def _around(run: Run, family: Any, population: Population, means: Array) -> tuple[Array, Array]:
+    statistics = InNormalSpace(family, NormalSpace(run.problem.model)).statistics(population.points)
+    return _fitted(
+        family, statistics, population.log_masses, memberships(population.points, np.zeros(len(means)), means)[0]
+    )
 
 
 def _defended(family: Any, theta: Array) -> Array:
@@ -152,7 +143,7 @@ def _best(run: Run, plans: list[Plan]) -> Plan:
     return plans[ranks[0]]
 
 
-def _widened(run: Run, plan: Plan, missed: Cloud, modes: Array, log_value: float) -> Plan:
+def _widened(run: Run, plan: Plan, missed: Population, modes: Array, log_value: float) -> Plan:
     """Return the plan with a component for each region that it missed."""
     family: Any = Esscher().family(run.problem.model)
     thetas, shares = _around(run, family, missed, modes)
@@ -164,7 +155,7 @@ def _widened(run: Run, plan: Plan, missed: Cloud, modes: Array, log_value: float
 
 def _completed(run: Run, plan: Plan) -> dict[str, Any]:
     """Add the regions that would matter at the final error, but that the final samples would seldom visit."""
-    witnesses, choice = list[Cloud](), dict[str, Any](plan=plan, witnesses=[])
+    probes, choice = list[Population](), dict[str, Any](plan=plan, probes=[])
     for turn in range(_SEARCHES + 1):
         trial = Series(run, law := law_of(run, plan), run.pipeline.sampler)
         trial.extend(min(_TRIAL, run.evaluations_left // 16) // trial.replicates.size * trial.replicates.size)
@@ -172,19 +163,19 @@ def _completed(run: Run, plan: Plan) -> dict[str, Any]:
             break
         samples = max(samples_needed(run, found), found.samples)
         log_error = log_stderr(found) - 0.75 * math.log(samples / found.samples)
-        scout = scout_for(run, Law(law.family, law.theta), found, log_error - 2, share=0.6)
-        known = len(witnesses)
+        search = search_for(run, Law(law.family, law.theta), found, log_error - 2, share=0.6)
+        known = len(probes)
         with suppress(BudgetSpent):
-            witnesses.append(scout.search(distance_of(run, scout.log_least)))
-        choice = {"plan": plan, "witnesses": [witness.under(scout.law) for witness in witnesses]}
-        if len(witnesses) == known or turn == _SEARCHES:
+            probes.append(search.search(distance_of(run, search.log_least)))
+        choice = {"plan": plan, "witnesses": [probe.under(search.law) for probe in probes]}
+        if len(probes) == known or turn == _SEARCHES:
             break
-        missed = witnesses[-1].beyond(scout.law, scout.log_limit)
+        missed = probes[-1].beyond(search.law, search.log_limit)
         if len(missed) < _ENOUGH_VISITS // 2 or missed.log_mass < log_error - 1:
             break
-        if log_sum(missed.log_masses - missed.log_terms(scout.law)) > math.log(_ENOUGH_VISITS / samples):
+        if log_sum(missed.log_masses - missed.log_terms(search.law)) > math.log(_ENOUGH_VISITS / samples):
             break
-        plan = _widened(run, plan, missed, scout.modes, found.diagnostics["log10_value"] * math.log(10))
+        plan = _widened(run, plan, missed, search.modes, found.diagnostics["log10_value"] * math.log(10))
     return choice
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tiltmc import BudgetSpent, Estimate, Notice, Oracle, Problem, Run, changed
-from tiltmc_methods.routes.approach import Limited
+from tiltmc_methods.pilots.paths import Limited
 
 _PATHS = 512
 _ROUNDS = 4

@@ -30,9 +30,9 @@ from tiltmc_methods.measures.chain_rates import ChainTransitions, CtmcRates
 from tiltmc_methods.measures.esscher import Esscher
 from tiltmc_methods.measures.feedback_drift import FeedbackDrift
 from tiltmc_methods.measures.untilted import OwnLaw
+from tiltmc_methods.pilots.paths import Limited
 from tiltmc_methods.plans import Plan, law_of, method_of, saved_law
 from tiltmc_methods.routes import rare_moves
-from tiltmc_methods.routes.approach import Limited
 from tiltmc_methods.routes.trials import passes
 from tiltmc_methods.samplers.pseudo import Pseudo
 

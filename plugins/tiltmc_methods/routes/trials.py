@@ -12,11 +12,11 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, Estimate, GaussianNoise, Run, Series, Tilted, Trait
+from tiltmc_methods.exploration.audit import judged, log_stderr
+from tiltmc_methods.exploration.explore import Exploration, means_of
+from tiltmc_methods.exploration.population import Law
+from tiltmc_methods.numerics.rotation import Rotated, Rotation
 from tiltmc_methods.plans import Plan
-from tiltmc_methods.rotation import Rotated, Rotation
-from tiltmc_methods.survey.audit import judged, log_stderr
-from tiltmc_methods.survey.cloud import Law
-from tiltmc_methods.survey.survey import Survey, means_of
 
 _FIRST_TRIAL = 1024
 _MOST_AXES = 48
@@ -56,12 +56,15 @@ def across(law: Tilted, line: Array) -> Tilted:
     return problem.tilted(law.family, rest if np.linalg.norm(rest) > _LEAST_SHIFT else 0 * rest)
 
 
-def integrable(survey: Survey, law: Law) -> Array | None:
+def integrable(exploration: Exploration, law: Law) -> Array | None:
     """Return a line along which the payoff can integrate, as `across` takes it: the shift, or else its own."""
-    problem = survey.run.problem
-    one_region = len(survey.laws) == 1 and not hasattr(law.family, "components")
+    problem = exploration.run.problem
+    one_region = len(exploration.laws) == 1 and not hasattr(law.family, "components")
     if not (
-        hasattr(problem.payoff, "integrated") and one_region and survey.dim > 1 and survey.distance < _FARTHEST_LINE
+        hasattr(problem.payoff, "integrated")
+        and one_region
+        and exploration.dim > 1
+        and exploration.distance < _FARTHEST_LINE
     ):
         return None
     lines = [law.theta / np.linalg.norm(law.theta)] if law.theta.any() else []
@@ -103,42 +106,44 @@ def brownian_axes(noise: GaussianNoise, lead: Array) -> Array:
     return (modes[:, None, mode] * mix[motion].T).reshape(noise.dim, -1)
 
 
-def _rotations(survey: Survey, law: Law) -> Iterator[tuple[str, Array | None]]:
-    noise, slopes = survey.run.pipeline.model.noise, survey.slopes
+def _rotations(exploration: Exploration, law: Law) -> Iterator[tuple[str, Array | None]]:
+    noise, subspace = exploration.run.pipeline.model.noise, exploration.subspace
     assert isinstance(noise, GaussianNoise)
     means = means_of(law)
-    lead = means[0] if len(means) == 1 and means.any() else slopes.lead
-    if lead is None and slopes.axes.size:
-        lead = slopes.axes[:, 0]
-    if lead is None or survey.dim == 1 or Trait.INDEPENDENT in survey.run.pipeline.traits:
+    lead = means[0] if len(means) == 1 and means.any() else subspace.lead
+    if lead is None and subspace.axes.size:
+        lead = subspace.axes[:, 0]
+    if lead is None or exploration.dim == 1 or Trait.INDEPENDENT in exploration.run.pipeline.traits:
         yield "none", None
         return
-    most = min(survey.dim, _MOST_AXES)
+    most = min(exploration.dim, _MOST_AXES)
     lead = lead / np.linalg.norm(lead)
-    rest = slopes.axes * np.sqrt(slopes.shares)
+    rest = subspace.axes * np.sqrt(subspace.shares)
     axes, sizes, _ = np.linalg.svd(rest - np.outer(lead, lead @ rest), full_matrices=False)
     yield (
-        "gradients" if slopes.axes.size else "shift",
+        "gradients" if subspace.axes.size else "shift",
         np.column_stack([lead, axes[:, sizes > 1e-5]])[:, :most],
     )
     if noise.steps is not None and len(noise.steps) > 2:
         yield "path", np.column_stack([lead, brownian_axes(noise, lead)])[:, :most]
-    elif survey.dim <= 8:
+    elif exploration.dim <= 8:
         yield "none", None
 
 
-def candidates(survey: Survey) -> list[Candidate]:
-    """Pair each law that covers the cloud with the rotations that may suit it, likeliest winner first."""
-    moments = {law: survey.cloud.second_moment(law) for law in (*survey.laws, survey.untilted)}
-    limit = _RIVAL * moments[survey.laws[0]]
-    laws = [law for law in survey.laws if (moments[law] <= limit and means_of(law).any()) or law is survey.laws[0]]
+def candidates(exploration: Exploration) -> list[Candidate]:
+    """Pair each law that covers the population with the rotations that may suit it, likeliest winner first."""
+    moments = {law: exploration.population.second_moment(law) for law in (*exploration.laws, exploration.untilted)}
+    limit = _RIVAL * moments[exploration.laws[0]]
+    laws = [
+        law for law in exploration.laws if (moments[law] <= limit and means_of(law).any()) or law is exploration.laws[0]
+    ]
     plain = next(reversed(moments))
-    if moments[plain] <= max(_MILD, limit) and survey.laws[0].theta.any():
-        laws.insert(0 if moments[plain] <= _NO_BETTER * moments[survey.laws[0]] else len(laws), plain)
-    best = survey.laws[0]
-    if (line := integrable(survey, best)) is None:
-        return [Candidate(law, axes, name) for law in laws for name, axes in _rotations(survey, law)]
-    rotations = list(_rotations(survey, best))
+    if moments[plain] <= max(_MILD, limit) and exploration.laws[0].theta.any():
+        laws.insert(0 if moments[plain] <= _NO_BETTER * moments[exploration.laws[0]] else len(laws), plain)
+    best = exploration.laws[0]
+    if (line := integrable(exploration, best)) is None:
+        return [Candidate(law, axes, name) for law in laws for name, axes in _rotations(exploration, law)]
+    rotations = list(_rotations(exploration, best))
     # The first axis is the line, which no longer matters.
     others = [(name, axes[:, 1:]) for name, axes in rotations if axes is not None and axes.shape[1] > 1]
     plain_axes = [("none", None)] * (len(others) < 2)
@@ -148,9 +153,9 @@ def candidates(survey: Survey) -> list[Candidate]:
     ]
 
 
-def witnesses_of(survey: Survey, candidate: Candidate) -> list[dict[str, Array]]:
+def probes_of(exploration: Exploration, candidate: Candidate) -> list[dict[str, Array]]:
     """A payoff that can be integrated along a line pays in one region, which every sample then sees."""
-    return [witness.under(candidate.law) for witness in survey.witnesses if candidate.line is None]
+    return [probe.under(candidate.law) for probe in exploration.probes if candidate.line is None]
 
 
 def passes(estimate: Estimate) -> bool:
@@ -182,12 +187,12 @@ def samples_needed(run: Run, estimate: Estimate) -> float:
     return estimate.samples * min(estimate.half_width / tolerance, 1e9) ** (4 / 3)
 
 
-def contest(survey: Survey, entrants: list[Candidate], most_samples: float) -> list[Trial]:
+def contest(exploration: Exploration, entrants: list[Candidate], most_samples: float) -> list[Trial]:
     """Return the trials, best first. Close rivals go on to larger trials while the job is much larger.
 
     While no trial passes its checks, all go on, up to `most_samples`.
     """
-    run, size = survey.run, _FIRST_TRIAL
+    run, size = exploration.run, _FIRST_TRIAL
     series = {candidate: Series(run, candidate.integrand(run), run.pipeline.sampler) for candidate in entrants}
     allowance = _SHARE_OF_BUDGET * run.evaluations_left
     trials: dict[Candidate, Trial] = {}
@@ -196,7 +201,7 @@ def contest(survey: Survey, entrants: list[Candidate], most_samples: float) -> l
             series[candidate].extend(size)
             trials[candidate] = trial = Trial(
                 candidate,
-                judged(series[candidate].read(), witnesses_of(survey, candidate)),
+                judged(series[candidate].read(), probes_of(exploration, candidate)),
             )
             if trial.passed and samples_needed(run, trial.estimate) <= 2 * _FIRST_TRIAL:
                 return [trial]

@@ -1,0 +1,1 @@
+"""`run`, `estimate`, `sweep` and `compare`: from a job to its result."""

@@ -1,0 +1,128 @@
+"""From a checked job to its result."""
+
+import platform
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cache
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from tiltmc._base.abilities import supports
+from tiltmc._base.blas import single_threaded_blas
+from tiltmc._base.errors import BudgetSpent
+from tiltmc._base.notice import Notice
+from tiltmc._base.random import Points
+from tiltmc._checkpoints.file import checkpointed
+from tiltmc._config.component import changed
+from tiltmc._config.compose import compose
+from tiltmc._config.job import Job, table_of
+from tiltmc._config.registry import catalog
+from tiltmc._engine.blocks import BlockRunner
+from tiltmc._engine.budget import Budget
+from tiltmc._engine.report import Report, Watch
+from tiltmc._engine.run import FiguresEstimator, Pipeline, Run
+from tiltmc._engine.sensitivities import Derivative, cost_of, derivatives, with_sensitivities
+from tiltmc._engine.stages import Stages
+from tiltmc._protocols.estimate import Estimate, no_estimate
+from tiltmc._results.result import Result
+from tiltmc._results.samples import Source
+
+
+@cache
+def versions() -> dict[str, str]:
+    return {name: version(name) for name in ("tiltmc", "numpy", "scipy")} | {"python": platform.python_version()}
+
+
+def _exact(run: Run) -> Estimate | None:
+    """Return the answer if the job's structure proves it without sampling."""
+    model, value, estimator = run.problem.model, run.problem.constant, run.pipeline.estimator
+    figures = estimator.figures if supports(estimator, FiguresEstimator) else ()
+    reason = "the payoff does not depend on the path"
+    if value is None and model.noise.dim == 0:
+        noise = model.noise.draw(Points(np.empty((1, 0)), run.stream()))
+        value, reason = float(run.problem.evaluate(noise)[0][0]), "the model is not random"
+        run.evaluations += 1
+    if value is None:
+        return None
+    return Estimate(
+        value=value,
+        stderr=0.0,
+        interval=(value, value),
+        samples=0,
+        status="completed" if run.settings.samples else "converged",
+        variance_crude=0.0,
+        fields={name: {"value": value, "stderr": 0.0} for name in figures},
+        notices=(Notice("exact", f"No sampling was needed: {reason}."),),
+    )
+
+
+def _estimated(run: Run, wanted: list[Derivative]) -> Estimate:
+    settings, estimate = run.settings, no_estimate()
+    if wanted:
+        evaluations = settings.max_evaluations and max(
+            settings.max_evaluations // (1 + cost_of(run.problem, wanted)), 100
+        )
+        run.settings = changed(settings, max_evaluations=evaluations, max_seconds=settings.max_seconds / 2)
+    try:
+        estimate = _exact(run) or run.pipeline.estimator.estimate(run)
+        run.settings = settings
+        return with_sensitivities(run, estimate, wanted) if wanted else estimate
+    except BudgetSpent:
+        return run.short(estimate)
+    except KeyboardInterrupt:
+        return attrs.evolve(estimate, status="interrupted")
+
+
+def _result(job: Job, run: Run, estimate: Estimate) -> Result:
+    notices = list(dict.fromkeys([*run.notices, *estimate.notices]))
+    assert job.settings.seed is not None
+    return Result(
+        value=estimate.value,
+        stderr=estimate.stderr,
+        interval=estimate.interval,
+        confidence=job.settings.confidence,
+        status=estimate.status,
+        reliable=not any(notice.doubts for notice in notices),
+        warnings=[{"code": notice.code, "message": notice.message} for notice in notices],
+        samples=estimate.samples,
+        evaluations=run.evaluations,
+        seconds=run.seconds,
+        variance=estimate.stderr * estimate.stderr * estimate.samples,
+        variance_crude=estimate.variance_crude,
+        parameter=estimate.parameter,
+        measure=run.measure and table_of("measure", run.measure),
+        diagnostics={"kernels": "compiled" if run.kernels else "numpy", **run.diagnostics, **estimate.diagnostics},
+        job=job.to_dict(),
+        seed=job.settings.seed,
+        versions=dict(versions()),
+        source=Source(estimate.law),
+        **estimate.fields,
+    )
+
+
+def execute(
+    job: Job,
+    watch: Watch | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    on_resume: Callable[[], None] | None = None,
+) -> Result:
+    """Run a job. Ctrl-C ends it with the status `interrupted`. `on_resume` is called if the checkpoint holds work."""
+    parts, named, notices = compose(job)
+    pipeline, budget, unsaved = Pipeline(**parts, named=named), Budget(job.settings), list[Notice]()
+    wanted = derivatives(pipeline, job.settings.sensitivities or ())
+    method = {kind: catalog().name_of(kind, parts[kind]) for kind in ("estimator", "measure", "optimizer", "sampler")}
+    stages = Stages(budget, Report(notices, {"method": method}))
+    with ExitStack() as stack:
+        stack.enter_context(single_threaded_blas())
+        if checkpoint is not None:
+            job, stages.journal = stack.enter_context(checkpointed(job, parts, Path(checkpoint), unsaved))
+            budget.settings = job.settings
+            if on_resume and (stages.journal.stages or stages.journal.trails):
+                on_resume()
+        runner = BlockRunner(budget, stack.enter_context(pipeline.executor.open()), catalog().kernels, watch)
+        estimate = _estimated(run := Run(pipeline, stages, runner), wanted)
+    return _result(job, run, estimate.noting(*unsaved))

@@ -1,0 +1,95 @@
+"""Run a job over a grid of values of its keys, each point starting from its neighbour's tuned measure."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import product
+from typing import Any
+
+import attrs
+
+from tiltmc._app.execute import execute, versions
+from tiltmc._base.errors import JobError
+from tiltmc._config.component import changed
+from tiltmc._config.compose import compose
+from tiltmc._config.job import Job, Start, make_job
+from tiltmc._config.keys import with_key
+from tiltmc._engine.report import Watch
+from tiltmc._results.result import Result
+
+MOST_POINTS = 100_000
+
+
+def _failed(error: Exception, job: Job, point: dict[str, Any]) -> Result:
+    return Result(
+        value=math.nan,
+        stderr=math.nan,
+        interval=(math.nan, math.nan),
+        confidence=job.settings.confidence,
+        status="failed",
+        reliable=False,
+        warnings=[{"code": "failed", "message": f"{type(error).__name__}: {error}"}],
+        samples=0,
+        evaluations=0,
+        seconds=0.0,
+        variance=math.nan,
+        variance_crude=None,
+        parameter=None,
+        diagnostics={"point": point},
+        job={},
+        seed=job.settings.seed or 0,
+        versions=versions(),
+    )
+
+
+def _job_at(table: Mapping[str, Any], point: Mapping[str, Any]) -> Job:
+    for name, value in point.items():
+        table = with_key(table, name, value)
+    return make_job(table)
+
+
+def _first_sound(table: Mapping[str, Any], points: list[dict[str, Any]]) -> Job:
+    errors = []
+    for point in points:
+        try:
+            compose(job := _job_at(table, point))
+        except JobError as error:
+            errors.append(error)
+        else:
+            return job
+    raise errors[0]
+
+
+def _warm(job: Job, neighbour: Result | None, watch: Watch | None) -> Result:
+    untuned = neighbour is None or neighbour.diagnostics["method"].get("optimizer") == "fixed"
+    if neighbour and neighbour.measure and not untuned:
+        try:
+            return execute(attrs.evolve(job, settings=changed(job.settings, start_from=Start.of(neighbour))), watch)
+        except JobError:  # the key that is swept has changed the measure's shape
+            pass
+    return execute(job, watch)
+
+
+def each_point(
+    table: Mapping[str, Any], over: Mapping[str, Iterable[Any]], watch: Watch | None = None
+) -> Iterator[Result]:
+    """Yield a result for each combination of values, the last key changing fastest. All share one seed."""
+    lists = isinstance(over, Mapping) and all(isinstance(v, Iterable) and not isinstance(v, str) for v in over.values())
+    axes = {name: list(values) for name, values in over.items()} if lists else {}
+    if not axes or not 0 < math.prod(map(len, axes.values())) <= MOST_POINTS:
+        raise JobError(f"expected a list of values for each key, and 1 to {MOST_POINTS:,} points in all", "over")
+    points = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+    first = _first_sound(table, points)
+    table, row = {**table, "seed": first.settings.seed}, len(next(reversed(axes.values())))
+    previous = row_start = None
+    for at, point in enumerate(points):
+        try:
+            result = _warm(_job_at(table, point), previous if at % row else row_start, watch)
+        except Exception as error:  # one point must not lose the others
+            yield _failed(error, first, point)
+            continue
+        result.diagnostics["point"] = point
+        yield result
+        if result.status == "interrupted":
+            return
+        previous = result if result.reliable else previous
+        row_start = row_start if at % row else previous

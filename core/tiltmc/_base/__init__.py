@@ -1,0 +1,1 @@
+"""What every layer uses: arrays, errors, notices, traits, abilities and random streams."""

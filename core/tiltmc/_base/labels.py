@@ -1,0 +1,65 @@
+"""Remember the labels that arrays came with, to catch two keys that list the same things in different orders.
+
+Components hold plain arrays and may be built long before their job, so the labels are kept here while an array lives.
+"""
+
+import weakref
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, TypeVar
+
+import attrs
+
+from tiltmc._base.errors import JobError, brief
+
+T = TypeVar("T")
+Labels = tuple[tuple[str, ...], ...]
+
+_kept: dict[int, Labels] = {}
+
+
+class LabelledTuple(tuple[Any, ...]):
+    labels: Labels = ()
+
+
+def labels_of(value: Any) -> Labels:
+    """Return the labels along each axis that has them."""
+    if hasattr(value, "to_numpy") and hasattr(value, "axes"):
+        return tuple(tuple(map(str, axis)) for axis in value.axes)
+    return value.labels if isinstance(value, LabelledTuple) else _kept.get(id(value), ())
+
+
+def labelled(value: T, labels: Iterable[Iterable[str]]) -> T:
+    """Return an array, a sparse matrix or a tuple, from which `labels_of` gives these labels."""
+    if not (axes := tuple(filter(None, map(tuple, labels)))):
+        return value
+    if isinstance(value, tuple):
+        copy: Any = LabelledTuple(value)
+        copy.labels = axes
+        return copy
+    _kept[id(value)] = axes
+    weakref.finalize(value, _kept.pop, id(value), None)
+    return value
+
+
+def _axes(path: str, value: Any) -> Iterator[tuple[str, tuple[str, ...]]]:
+    yield from ((path, axis) for axis in labels_of(value))
+    if attrs.has(type(value)):
+        value = {field.alias: getattr(value, field.name) for field in attrs.fields(type(value)) if field.init}
+    if isinstance(value, Mapping | tuple):
+        for name, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _axes(f"{path}[{name}]" if isinstance(name, int) else f"{path}.{name}", item)
+
+
+def check_order(components: Mapping[str, Any]) -> None:
+    """Refuse the same labels in two orders, as entries are matched by position."""
+    first: dict[tuple[str, ...], tuple[str, list[str], tuple[str, ...]]] = {}
+    for kind, part in components.items():
+        for path, axis in _axes(kind, part):
+            names = [name.strip().casefold() for name in axis]
+            other, order, shown = first.setdefault(tuple(sorted(names)), (path, names, axis))
+            if names != order:
+                raise JobError(
+                    f"its labels {brief(list(axis))} are in another order than those of {other}, "
+                    f"{brief(list(shown))}. Entries are matched by position; put them in one order",
+                    path,
+                )

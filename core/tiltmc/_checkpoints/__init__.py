@@ -1,0 +1,1 @@
+"""Keep finished work, and tell whose it is."""

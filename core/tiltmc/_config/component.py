@@ -1,0 +1,102 @@
+"""Declare a component once: its fields are its job keys, their checks and their documentation."""
+
+import operator
+from collections.abc import Mapping
+from typing import Any, TypeVar, cast, dataclass_transform
+
+import attrs
+import numpy as np
+
+from tiltmc._base.arrays import is_frozen_law, is_sparse, plain
+from tiltmc._base.errors import JobError, brief
+from tiltmc._config.convert import convert, keys_of
+
+T = TypeVar("T")
+
+BOUNDS = {
+    "above": (operator.gt, "above"),
+    "least": (operator.ge, "at least"),
+    "below": (operator.lt, "below"),
+    "most": (operator.le, "at most"),
+}
+
+
+def key(
+    doc: str,
+    *,
+    default: Any = attrs.NOTHING,
+    above: float | None = None,
+    least: float | None = None,
+    below: float | None = None,
+    most: float | None = None,
+    kw_only: bool = True,
+    alias: str | None = None,
+) -> Any:
+    """Declare a job key. The bounds apply to a number, or to each entry of an array.
+
+    `alias` names the key, where a protocol has taken that name for a member.
+    """
+    given = {"above": above, "least": least, "below": below, "most": most}
+    bounds = {name: bound for name, bound in given.items() if bound is not None}
+    return attrs.field(default=default, kw_only=kw_only, alias=alias, metadata={"doc": doc, "bounds": bounds})
+
+
+def _checked(value: Any, owner: Any, field: "attrs.Attribute[Any]") -> Any:
+    name = field.alias or field.name
+    value = convert(value, keys_of(owner.__class__)[name][1], name)
+    if isinstance(value, int | float | np.ndarray):
+        for side, bound in field.metadata.get("bounds", {}).items():
+            holds, words = BOUNDS[side]
+            if not np.all(inside := holds(value, bound)):
+                worst = value[~inside].flat[0].item() if isinstance(value, np.ndarray) else value
+                raise JobError(f"must be {words} {bound:,}, got {brief(worst)}", name)
+    return value
+
+
+def _add_checks(_: type, fields: list["attrs.Attribute[Any]"]) -> list["attrs.Attribute[Any]"]:
+    check = attrs.Converter(_checked, takes_self=True, takes_field=True)
+    return [field.evolve(converter=check) if field.init else field for field in fields]
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, kw_only_default=True, field_specifiers=(key,))
+def component(cls: type[T]) -> type[T]:
+    """Make a frozen attrs class that checks its keys alike in a job and in a Python call.
+
+    Checks that span several keys go in `__attrs_post_init__`, and raise `JobError`.
+    """
+    return attrs.frozen(cls, slots=False, eq=False, field_transformer=_add_checks)
+
+
+def changed(component: T, /, **keys: Any) -> T:
+    """Return a component with other values for some keys, checked as a job's would be."""
+    return attrs.evolve(cast(Any, component), **keys)
+
+
+def as_data(value: Any, *, defaults: bool = True) -> Any:
+    """Return a component, or one of its values, as job data. Python objects are only named."""
+    if attrs.has(type(value)):
+        keys = {
+            name: item
+            for name, (field, _) in keys_of(cast(Any, type(value))).items()
+            if not (
+                isinstance(item := getattr(value, field.name), str | int | float)
+                and not defaults
+                and item == field.default
+            )
+        }
+        return {name: as_data(item, defaults=defaults) for name, item in keys.items() if item is not None}
+    if isinstance(value, Mapping) and is_frozen_law(value.get("dist")):
+        return as_data({**value, **as_data(value["dist"])})
+    if isinstance(value, Mapping):
+        return {name: as_data(item, defaults=defaults) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_data(item, defaults=defaults) for item in value]
+    if is_sparse(value):
+        entries = value.tocoo()
+        return plain({"size": value.shape[0], "rows": entries.row, "columns": entries.col, "values": entries.data})
+    if is_frozen_law(value):
+        names = [*(value.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        return plain({"dist": value.dist.name, **dict(zip(names, value.args, strict=False)), **value.kwds})
+    if value is None or isinstance(value, str | int | float | np.ndarray | np.generic):
+        return plain(value)
+    return {"python": getattr(value, "__qualname__", type(value).__qualname__)}

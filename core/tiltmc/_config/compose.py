@@ -1,0 +1,83 @@
+"""Complete a job's method from the estimator's defaults, and refuse one that cannot work."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from itertools import product
+from typing import Any
+
+from tiltmc._base.abilities import supports
+from tiltmc._base.errors import JobError
+from tiltmc._base.notice import Notice
+from tiltmc._base.traits import Trait
+from tiltmc._config.job import Job, make_component
+from tiltmc._config.registry import catalog
+from tiltmc._protocols.component import Checked, needs, offers
+from tiltmc._protocols.payoff import DelegatingPayoff
+
+_STANDARD = {"estimator": "auto", "executor": "threads"}
+_CHOICES = ("measure", "optimizer", "sampler", "estimator")
+
+
+def _unmet(parts: Mapping[str, Any]) -> list[tuple[str, str]]:
+    offered = frozenset().union(*map(offers, parts.values()))
+    return [(kind, need) for kind, part in parts.items() for need in sorted(needs(part) - offered)]
+
+
+def _completions(named: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    standard = {kind: make_component(kind, name) for kind, name in _STANDARD.items() if kind not in named}
+    parts = {**named, **standard}
+    if Trait.CHOOSING in offers(parts["estimator"]) and supports(payoff := parts["payoff"], DelegatingPayoff):
+        parts["estimator"] = make_component("estimator", payoff.estimator or parts["estimator"])
+    open_kinds = {kind: names for kind, names in parts["estimator"].defaults.items() if kind not in parts}
+    for names in product(*open_kinds.values()):
+        yield parts | {kind: make_component(kind, name) for kind, name in zip(open_kinds, names, strict=True)}
+
+
+def complete(named: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Return the first sound pipeline that holds the named components, if there is one."""
+    return next((parts for parts in _completions(named) if not _unmet(parts)), None)
+
+
+def usable(kind: str) -> dict[str, Any]:
+    """Return each component of a kind that works with its default keys."""
+    found = {}
+    for name in catalog().of_kind(kind):
+        with suppress(JobError):
+            found[name] = make_component(kind, name)
+    return found
+
+
+def _refusal(named: Mapping[str, Any]) -> JobError:
+    parts = min(_completions(named), key=lambda parts: len(_unmet(parts)))
+    kind, need = min(_unmet(parts), key=lambda unmet: unmet[0] not in named)
+    fixes = []
+    for choice in _CHOICES:
+        if choice in named or choice == "estimator":
+            names = [name for name, part in usable(choice).items() if complete({**named, choice: part})]
+            fixes += [f"`{choice}` to one of: {', '.join(names)}"] if names else []
+    advice = f"Set {'; or set '.join(fixes)}." if fixes else "Choose another, or leave the method to tiltmc."
+    return JobError(f"'{catalog().name_of(kind, parts[kind])}' needs {need}. {advice}", kind)
+
+
+def compose(job: Job) -> tuple[dict[str, Any], frozenset[str], list[Notice]]:
+    """Return a component of each kind, the kinds that the job chose itself, and the components' notices."""
+    named, start = dict(job.components), job.settings.start
+    choosing = "optimizer" not in named and ("estimator" not in named or Trait.CHOOSING in offers(named["estimator"]))
+    if start and ("measure" in named or not choosing):
+        try:
+            saved = make_component("measure", start.measure)
+        except JobError as error:
+            raise error.under("start_from") from None
+        if type(named.get("measure", saved)) is not type(saved):
+            raise JobError(f"its measure is '{start.measure['type']}'; leave the job's own out", "start_from")
+        named["measure"] = saved
+    parts = complete(named)
+    if parts is None:
+        raise _refusal(named)
+    notices: list[Notice] = []
+    for kind, part in parts.items():
+        try:
+            notices += part.check(parts["model"]) or () if supports(part, Checked) else ()
+        except JobError as error:
+            raise error.under(kind) from None
+    return parts, frozenset(named), notices

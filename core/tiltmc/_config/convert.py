@@ -1,0 +1,271 @@
+"""Turn a job's values into the types that components declare, and say what was expected if not."""
+
+import collections.abc
+import math
+import re
+import sys
+from collections.abc import Mapping
+from functools import cache, partial
+from os import PathLike
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, cast, get_args, get_origin, get_type_hints
+
+import attrs
+import cattrs
+import numpy as np
+
+from tiltmc._base.arrays import is_sparse, ranks_of
+from tiltmc._base.errors import JobError, brief, suggest
+from tiltmc._base.labels import labelled, labels_of
+from tiltmc._files.data import MOST_ENTRIES, MOST_STATES, read_array
+from tiltmc._files.numbers import Ambiguous, number
+
+_SCALARS = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
+_FILE_NAME = re.compile(r"(?i)[^={\s]{1,200}\.(csv|tsv|txt|dat|npy|mtx)\b")
+_RANKS = ("a number", "a list of numbers", "a matrix (a list of rows of equal length)")
+
+
+def is_union(kind: Any) -> bool:
+    return get_origin(kind) in (Union, UnionType)
+
+
+def has_origin(origin: Any, kind: Any) -> bool:
+    return get_origin(kind) is origin
+
+
+def is_function(kind: Any) -> bool:
+    return has_origin(collections.abc.Callable, kind)
+
+
+def expected(kind: Any) -> str:
+    """Describe a type in a job writer's words."""
+    if ranks := ranks_of(kind):
+        return " or ".join(_RANKS[rank] for rank in ranks)
+    if is_union(kind):
+        members = [member for member in get_args(kind) if member is not NoneType]
+        return " or ".join(dict.fromkeys(map(expected, members)))
+    if get_origin(kind) is Literal:
+        return " or ".join(f"'{choice}'" for choice in get_args(kind))
+    if get_origin(kind) is collections.abc.Sequence:
+        return f"a list, each entry {expected(get_args(kind)[0])}"
+    if is_function(kind):
+        return "a Python function"
+    if get_origin(kind) is collections.abc.Mapping or attrs.has(kind):
+        return "a table"
+    return _SCALARS.get(kind, "any value")
+
+
+def _mismatch(value: Any, kind: Any) -> JobError:
+    return JobError(f"expected {expected(kind)}, got {brief(value)}")
+
+
+def _unquoted(value: Any, depth: int = 0) -> Any:
+    """Read numbers that were written as text, alone or in lists."""
+    if isinstance(value, list | tuple) and depth < 2 and not {str, list, tuple}.isdisjoint(map(type, value)):
+        return [_unquoted(item, depth + 1) for item in value]
+    if not isinstance(value, str) or len(value) > 100:
+        return value
+    try:
+        read = int(value) if value.strip().isdecimal() else number(value)
+    except Ambiguous as error:
+        raise JobError(str(error)) from None
+    return value if read is None else read
+
+
+def _refuse_disguised(value: Any, depth: int = 0) -> None:
+    """Refuse what NumPy would turn into a number that nobody meant."""
+    if isinstance(value, list | tuple) and depth < 2 and not set(map(type, value)) <= {int, float}:
+        for item in value:
+            _refuse_disguised(item, depth + 1)
+    if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
+        raise JobError("has a masked entry; fill it or drop it")
+    types = value.dtypes if hasattr(value, "columns") else [getattr(value, "dtype", None)]
+    if any(getattr(one, "kind", "") in ("m", "M") for one in types):
+        raise JobError(f"expected a number, not a date or a duration such as {brief(value)}; 30 days is 30 / 365 years")
+
+
+def _number(value: Any, kind: Any) -> float | int:
+    _refuse_disguised(value)
+    value = _unquoted(value)
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        raise _mismatch(value, kind)
+    if kind is int and isinstance(value, int | np.integer):
+        return int(value)
+    if not abs(cast(float, value)) <= sys.float_info.max:
+        raise JobError(f"expected a finite number, got {brief(value)}")
+    if kind is int and not float(value).is_integer():
+        raise _mismatch(value, kind)
+    return kind(value)
+
+
+def _exactly(value: Any, kind: Any) -> Any:
+    if not isinstance(value, bool | np.bool_ if kind is bool else kind):
+        raise _mismatch(value, kind)
+    return kind(value)
+
+
+def _holds_truth_value(value: Any) -> bool:
+    if not isinstance(value, list | tuple):
+        return False
+    kinds = set(map(type, value))
+    return bool in kinds or (not kinds.isdisjoint((list, tuple)) and any(map(_holds_truth_value, value)))
+
+
+def _sparse(value: Any) -> Any:
+    """Read a SciPy sparse matrix, or a square one's table of `size`, `rows`, `columns` and `values`."""
+    from scipy.sparse import csr_array
+
+    try:
+        if isinstance(value, Mapping):
+            places = np.array([value["rows"], value["columns"]])
+            if len(value) != 4 or not 0 < value["size"] <= MOST_STATES or (places.size and places.dtype.kind != "i"):
+                raise ValueError
+            value = csr_array((value["values"], tuple(places.astype(int))), (value["size"],) * 2)
+        matrix = csr_array(value, dtype=float, copy=True)
+    except (KeyError, ValueError, TypeError):
+        raise JobError(
+            f"a sparse matrix has a `size` of up to {MOST_STATES:,}, and equally long `rows`, `columns` and `values`"
+        ) from None
+    if not np.isfinite(matrix.data).all():
+        raise JobError("expected finite numbers")
+    return matrix
+
+
+def _array(value: Any, kind: Any) -> Any:
+    if isinstance(value, Mapping) and value.keys() == {"file"} and isinstance(value["file"], str | PathLike):
+        value = read_array(str(value["file"]), ranks_of(kind))
+    if isinstance(value, str) and (name := _FILE_NAME.search(value[:300])):
+        raise JobError(
+            f'to read a file, write {{file = "{name[0]}"}}; in a shell, put single quotes around the whole KEY=VALUE'
+        )
+    _refuse_disguised(value)
+    labels = labels_of(value)
+    if get_args(kind)[1].sparse and (is_sparse(value) or isinstance(value, Mapping)):
+        return _sparse(value)
+    if is_sparse(value) and math.prod(value.shape) > MOST_ENTRIES:
+        raise JobError(f"may have at most {MOST_ENTRIES:,} entries")
+    if (
+        hasattr(value, "columns")
+        and list(value.columns) != list(value.index)
+        and set(value.columns) == set(value.index)
+    ):
+        raise JobError("the rows' labels are in another order than the columns'")
+    value = value.toarray() if is_sparse(value) else _unquoted(value)
+    value = value.to_numpy().tolist() if hasattr(value, "to_numpy") else value
+    try:
+        array = np.array(value)
+    except (ValueError, TypeError, RecursionError):
+        raise _mismatch(value, kind) from None
+    numeric = array.dtype.kind in "iuf" and not _holds_truth_value(value)
+    if not numeric or array.ndim not in ranks_of(kind) or array.size == 0:
+        raise _mismatch(value, kind)
+    if not np.isfinite(array).all():
+        raise JobError(f"expected finite numbers, got {brief(value)}")
+    array = array.astype(float, order="C")
+    array.flags.writeable = False
+    return labelled(array, labels) if array.ndim else float(array)
+
+
+def _choice(value: Any, kind: Any) -> Any:
+    value = value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+    if isinstance(value, str) and value not in get_args(kind):
+        raise JobError(f"unknown choice {brief(value)}. {suggest(value, get_args(kind))}")
+    if not isinstance(value, str):
+        raise _mismatch(value, kind)
+    return value
+
+
+def _union(value: Any, kind: Any) -> Any:
+    if value is None and NoneType in get_args(kind):
+        return None
+    if isinstance(value, str) and str in get_args(kind):
+        return value
+    specific = None
+    for member in get_args(kind):
+        if member is NoneType:
+            continue
+        try:
+            return convert(value, member)
+        except JobError as error:
+            if error.key or error.problem != _mismatch(value, member).problem:
+                specific = specific or error
+    raise specific or _mismatch(value, kind)
+
+
+def _sequence(value: Any, kind: Any) -> tuple[Any, ...]:
+    labels = labels_of(value)
+    value = value.to_numpy() if hasattr(value, "to_numpy") else value
+    if not (isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)):
+        raise _mismatch(value, kind)
+    return labelled(tuple(convert(item, get_args(kind)[0], f"[{at}]") for at, item in enumerate(value)), labels)
+
+
+def _mapping(value: Any, kind: Any) -> dict[str, Any]:
+    value = value.to_dict() if hasattr(value, "to_numpy") else value
+    if not isinstance(value, Mapping):
+        raise _mismatch(value, kind)
+    return {convert(name, str): convert(item, get_args(kind)[1], name) for name, item in value.items()}
+
+
+def _function(value: Any, kind: Any) -> Any:
+    if not callable(value):
+        raise _mismatch(value, kind)
+    return value
+
+
+@cache
+def keys_of(cls: type) -> dict[str, tuple["attrs.Attribute[Any]", Any]]:
+    """Return a component's job keys, each with its field and its type."""
+    if not attrs.has(cls):
+        return {}
+    types = get_type_hints(cls, include_extras=True)
+    return {field.alias: (field, types.get(field.name, Any)) for field in attrs.fields(cls) if field.init}
+
+
+def build(value: Any, cls: Any) -> Any:
+    """Build a component from its table."""
+    if isinstance(value, cls):
+        return value
+    if not isinstance(value, Mapping):
+        raise _mismatch(value, cls)
+    keys = keys_of(cls)
+    for name in value:
+        if name not in keys:
+            raise JobError(f"unknown key. {suggest(name, keys)}", str(name))
+    for name, (field, kind) in keys.items():
+        if name not in value and field.default is attrs.NOTHING:
+            raise JobError(f"missing; expected {expected(kind)}", name)
+    try:
+        return cls(**{name: convert(item, keys[name][1], name) for name, item in value.items()})
+    except JobError:
+        raise
+    except (ValueError, TypeError) as error:  # what plain attrs validators raise
+        raise JobError(str(error.args[0] if error.args else error)) from error
+
+
+@cache
+def _converter() -> cattrs.BaseConverter:
+    converter = cattrs.BaseConverter()
+    for applies, hook in (
+        (partial(has_origin, Literal), _choice),
+        (partial(has_origin, collections.abc.Sequence), _sequence),
+        (partial(has_origin, collections.abc.Mapping), _mapping),
+        (lambda kind: bool(ranks_of(kind)), _array),
+        (is_function, _function),
+        (is_union, _union),
+        (attrs.has, build),
+    ):
+        converter.register_structure_hook_func(applies, hook)
+    for scalar in _SCALARS:
+        converter.register_structure_hook(scalar, _number if scalar in (float, int) else _exactly)
+    return converter
+
+
+def convert(value: Any, kind: Any, key: str = "") -> Any:
+    """Return `value` as the type `kind`, or raise a `JobError` that names `key`."""
+    try:
+        return _converter().structure(value, kind)
+    except JobError as error:
+        raise (error.under(key) if key else error) from None

@@ -1,0 +1,110 @@
+"""Documentation and the JSON schema, from the components' own declarations."""
+
+import collections.abc
+import inspect
+import json
+from types import NoneType
+from typing import Any, Literal, NamedTuple, get_args, get_origin
+
+import attrs
+
+from tiltmc._base.arrays import ranks_of
+from tiltmc._config.component import BOUNDS, as_data
+from tiltmc._config.convert import expected, is_function, is_union, keys_of
+from tiltmc._config.job import Settings
+from tiltmc._config.registry import catalog
+from tiltmc._protocols.component import REQUIRED
+
+_JSON_TYPES = {float: "number", int: "integer", bool: "boolean", str: "string"}
+_JSON_BOUNDS = {
+    "above": "exclusiveMinimum",
+    "least": "minimum",
+    "below": "exclusiveMaximum",
+    "most": "maximum",
+}
+
+
+class KeyDoc(NamedTuple):
+    name: str
+    takes: str
+    default: str
+    meaning: str
+
+
+def summary(cls: type) -> str:
+    return (inspect.getdoc(cls) or "").split("\n\n")[0].replace("\n", " ")
+
+
+def _tables_in(kind: Any) -> list[type]:
+    if attrs.has(kind):
+        return [kind]
+    return [table for inner in get_args(kind) for table in _tables_in(inner)]
+
+
+def key_docs(cls: type, prefix: str = "") -> list[KeyDoc]:
+    """Describe each key of a component, and of the tables inside it."""
+    docs = []
+    for name, (field, kind) in keys_of(cls).items():
+        bounds = [f"{BOUNDS[side][1]} {bound:,}" for side, bound in field.metadata.get("bounds", {}).items()]
+        default = "required" if field.default is attrs.NOTHING else ""
+        if not default and field.default is not None and not isinstance(field.default, attrs.Factory):  # type: ignore[arg-type]
+            default = json.dumps(as_data(field.default))
+        docs.append(KeyDoc(prefix + name, ", ".join([expected(kind), *bounds]), default, field.metadata.get("doc", "")))
+        for table in _tables_in(kind):
+            docs += key_docs(table, f"{prefix}{name}.")
+    return docs
+
+
+def _array_schema(rank: int, number: dict[str, Any]) -> dict[str, Any]:
+    return {"type": "array", "minItems": 1, "items": _array_schema(rank - 1, number)} if rank else number
+
+
+def _schema(kind: Any, bounds: dict[str, float]) -> dict[str, Any]:
+    if ranks := ranks_of(kind):
+        return {"anyOf": [_array_schema(rank, _schema(float, bounds)) for rank in ranks] + [{"type": "object"}]}
+    if is_union(kind):
+        members = [member for member in get_args(kind) if member is not NoneType and not is_function(member)]
+        return {"anyOf": [_schema(member, bounds) for member in members] or [False]}
+    if get_origin(kind) is Literal:
+        return {"enum": list(get_args(kind))}
+    if get_origin(kind) is collections.abc.Sequence:
+        return {"type": "array", "items": _schema(get_args(kind)[0], {})}
+    if get_origin(kind) is collections.abc.Mapping:
+        return {"type": "object", "additionalProperties": _schema(get_args(kind)[1], {})}
+    if attrs.has(kind):
+        return _table_schema(kind)
+    limits = {_JSON_BOUNDS[side]: bound for side, bound in bounds.items() if kind in (int, float)}
+    return {"type": _JSON_TYPES[kind], **limits} if kind in _JSON_TYPES else {}
+
+
+def _table_schema(cls: type, more: dict[str, Any] | None = None, required: tuple[str, ...] = ()) -> dict[str, Any]:
+    keys = keys_of(cls)
+    properties = {
+        name: {
+            "description": field.metadata.get("doc", ""),
+            **_schema(kind, field.metadata.get("bounds", {})),
+        }
+        for name, (field, kind) in keys.items()
+    }
+    return {
+        "type": "object",
+        "description": summary(cls),
+        "properties": {**(more or {}), **properties},
+        "required": [
+            *required,
+            *(name for name, (field, _) in keys.items() if field.default is attrs.NOTHING),
+        ],
+        "additionalProperties": False,
+    }
+
+
+def job_schema() -> dict[str, Any]:
+    """Return the JSON schema of a job, for the installed plugins."""
+    kinds = {}
+    for kind in REQUIRED:
+        classes = catalog().of_kind(kind)
+        tables = {name: _table_schema(cls, {"type": {"const": name}}, ("type",)) for name, cls in classes.items()}
+        bare = [name for name, table in tables.items() if table["required"] == ["type"]]
+        kinds[kind] = {"anyOf": [*([{"enum": bare}] if bare else []), *tables.values()]}
+    header = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "tiltmc job"}
+    return header | _table_schema(Settings, kinds, ("model", "payoff"))

@@ -1,0 +1,1 @@
+"""Spend a budget in blocks of samples."""

@@ -1,0 +1,100 @@
+"""The way from rows of samples to blocks, and from blocks to workers."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import Any, TypeVar
+
+import attrs
+
+from tiltmc._base.block import Demand, in_block
+from tiltmc._base.errors import RunError
+from tiltmc._base.random import Points, Stream
+from tiltmc._engine.budget import Budget
+from tiltmc._engine.report import Watch
+from tiltmc._protocols.estimate import Estimate
+from tiltmc._protocols.executor import Mapper
+from tiltmc._protocols.problem import Size
+from tiltmc._protocols.sampler import Sampler
+
+T = TypeVar("T")
+
+_BLOCK_NUMBERS = 2**18  # smaller blocks spend their time in Python, and larger ones leave the cache
+_MOST_NUMBERS = 2**22  # 32 MB for each array of a block
+_FEWEST_ROWS, _MOST_ROWS = 512, 2**14  # the same two reasons, for very wide and very narrow samples
+_FEWEST_OPAQUE_ROWS = 256  # a first pilot of 1,024 still keeps four workers busy
+_NUMBERS_WORTH_COMPILING = 2**19  # smaller jobs end before numba has loaded
+
+
+def _spans(start: int, stop: int, group: int, longest: Callable[[int], int]) -> Iterator[tuple[int, int]]:
+    """Cut rows into aligned blocks. Their sizes never depend on the executor, so neither do the bits."""
+    at, end = start // group, stop // group
+    while at < end:
+        most = 1 << (max(longest(at * group) // group, 1).bit_length() - 1)
+        length = min(most, at & -at or most, end - at)
+        yield at * group, length * group
+        at += length
+
+
+def _on_block(task: Callable[[Points], T], sampler: Sampler, stream: Stream, dim: int, span: tuple[int, int]) -> T:
+    uniforms = sampler.uniforms(stream.child("sampler"), dim, *span)
+    if uniforms.shape != (span[1], dim):
+        raise RunError(f"the sampler returned shape {uniforms.shape}; expected {(span[1], dim)}")
+    return task(Points(uniforms, stream.child(span[0])))
+
+
+@attrs.define(eq=False)
+class BlockRunner:
+    """With `opaque`, the payoff is the user's own code, which may be slow."""
+
+    budget: Budget
+    mapper: Mapper
+    compiled: Mapping[str, str]
+    watch: Watch | None = None
+    opaque: bool = False
+
+    @property
+    def kernels(self) -> Mapping[str, str]:
+        """The compiled kernels, once the run has met enough work to be worth loading them."""
+        return self.compiled if self.budget.work >= _NUMBERS_WORTH_COMPILING else {}
+
+    def report(self, estimate: Estimate | None = None) -> None:
+        """Show progress, if the user asked for it."""
+        if self.watch:
+            self.watch(self.budget, estimate)
+
+    def expect(self, numbers: int) -> None:
+        """Count work that is about to be done."""
+        self.budget.work += max(numbers, 0)
+
+    def map(self, function: Callable[[Any], T], items: Iterable[object]) -> Iterator[T]:
+        """Apply a pure function to each item on the executor, and yield the results in order."""
+        timed = ((item, self.budget.settings.max_seconds - self.budget.seconds) for item in items)
+        demand = Demand()
+        try:
+            for result in self.mapper(partial(in_block, function, self.kernels, demand), timed):
+                yield result
+                self.report()
+        finally:
+            demand.wanted = False
+
+    def longest_block(self, at: int, size: Size) -> int:
+        """Return the most rows for a block that starts at row `at`."""
+        width = max(size.dim, size.width, 1)
+        rows = min(max(_BLOCK_NUMBERS // width, _FEWEST_ROWS, size.rows), _MOST_ROWS, _MOST_NUMBERS // width)
+        return min(rows, max(at // 8, _FEWEST_OPAQUE_ROWS)) if self.opaque else rows
+
+    def blocks(
+        self,
+        task: Callable[[Points], T],
+        size: Size,
+        sampler: Sampler,
+        stream: Stream,
+        start: int,
+        stop: int,
+        *,
+        expected: bool = False,
+    ) -> Iterator[T]:
+        """Apply `task` to the points of rows `start` to `stop`, block by block. It counts no evaluations."""
+        self.expect(0 if expected else (stop - start) * max(size.dim, size.work))
+        spans = _spans(start, stop, sampler.replicates.size, partial(self.longest_block, size=size))
+        return self.map(partial(_on_block, task, sampler, stream, size.dim), spans)

@@ -1,0 +1,52 @@
+"""What a run may spend, and what it has spent."""
+
+import time
+
+import attrs
+
+from tiltmc._base.notice import Notice
+from tiltmc._config.job import Settings
+from tiltmc._protocols.estimate import Estimate
+
+
+@attrs.define(eq=False)
+class Budget:
+    """`evaluations` counts those of the payoff, and `reserved` holds some back from sampling.
+
+    `work` counts the numbers that the samples go through.
+    """
+
+    settings: Settings
+    evaluations: int = 0
+    reserved: int = 0
+    work: int = 0
+    _started: float = attrs.field(factory=time.perf_counter)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def allowed(self) -> int:
+        return self.settings.max_evaluations or 10**18
+
+    @property
+    def evaluations_left(self) -> int:
+        return self.allowed - self.evaluations - self.reserved
+
+    @property
+    def spent(self) -> float:
+        """The share that is gone of the time or the evaluations, whichever is greater."""
+        return max(self.evaluations / self.allowed, self.seconds / self.settings.max_seconds)
+
+    @property
+    def out_of_time(self) -> bool:
+        return self.seconds >= self.settings.max_seconds
+
+    def short(self, estimate: Estimate) -> Estimate:
+        """Return the estimate with a notice that a budget ran out, and of how far it got."""
+        settings, budget = self.settings, "max_seconds" if self.out_of_time else "max_evaluations"
+        short = f"at a half-width of {estimate.half_width:.3g}, with {settings.tolerance(estimate.value):.3g} asked for"
+        short = f"after {estimate.samples:,} of {settings.samples:,} samples" if settings.samples else short
+        message = f"`{budget}` ran out {short if estimate.samples else 'at once'}. Raise it, or ask for less."
+        return estimate.noting(Notice("budget", message))

@@ -1,0 +1,128 @@
+"""The block loop: a mergeable summary of as many samples as are asked for."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import attrs
+
+from tiltmc._base.abilities import supports
+from tiltmc._base.block import noted
+from tiltmc._base.errors import BudgetSpent
+from tiltmc._base.notice import Notice
+from tiltmc._base.random import Points, Stream
+from tiltmc._engine.run import Run
+from tiltmc._protocols.estimate import Estimate
+from tiltmc._protocols.problem import Integrand, ProblemIntegrand
+from tiltmc._protocols.sampler import Replicates, Sampler
+from tiltmc._statistics.tally import Tally
+
+
+def _with_notices(summarise: Callable[[Points], tuple[Any, int]], points: Points) -> tuple[Any, ...]:
+    return *summarise(points), len(points), noted()
+
+
+@attrs.define(eq=False)
+class AbstractSeries(ABC):
+    """Samples from one stream, merged in order. Memory does not grow with their number.
+
+    With a checkpoint, its progress is stored and resumed. `cost` is the most evaluations of one sample. A
+    `label` tells two series on one stream apart.
+    """
+
+    run: Run
+    integrand: Any
+    sampler: Sampler
+    stream: Stream = attrs.field(default=attrs.Factory(lambda self: self.run.stream(), takes_self=True))
+    cost: int = 1
+    label: str = ""
+    summary: Any = None
+    samples: int = 0
+    _evaluations: int = 0
+    _notices: tuple[Notice, ...] = ()
+
+    @abstractmethod
+    def task(self) -> Callable[[Points], tuple[Any, int]]:
+        """Return a pure function from a block's points to its summary and its evaluations."""
+
+    @abstractmethod
+    def merged(self, earlier: Any, later: Any) -> Any: ...
+
+    def stored(self, summary: Any) -> Any:
+        """Return a summary as numbers, arrays, lists and dicts."""
+        return summary
+
+    def restored(self, data: Any) -> Any:
+        return data
+
+    @property
+    def replicates(self) -> Replicates:
+        return self.sampler.replicates
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        return self._notices
+
+    def extend(self, samples: int) -> None:
+        """Sample on until there are `samples` in all, or a budget runs out."""
+        run, name, size = self.run, self.stream.name + self.label, self.integrand.size
+        # The choice of kernels must not depend on where a run was resumed.
+        run.expect((samples - self.samples) * max(size.dim, size.work))
+        if mark := run.recall(name, self.samples, samples):
+            run.evaluations += mark["evaluations"] - self._evaluations
+            self.summary, self.samples = self.restored(mark["summary"]), mark["samples"]
+            self._evaluations, self._notices = mark["evaluations"], tuple(Notice(*n) for n in mark["notices"])
+        stop = int(min(samples, self.samples + run.evaluations_left / self.cost))
+        task = partial(_with_notices, self.task())
+        try:
+            for summary, cost, count, notices in run.blocks(
+                task, size, self.sampler, self.stream, self.samples, stop, expected=True
+            ):
+                summary = self.merged(self.summary, summary) if self.samples else summary
+                self.summary, self.samples = summary, self.samples + count
+                run.evaluations, self._evaluations = run.evaluations + cost, self._evaluations + cost
+                self._notices = tuple(dict.fromkeys(self._notices + notices))
+                run.mark(name, self.samples, self._mark, read=False)
+                if run.out_of_time:
+                    break
+        except BudgetSpent:
+            pass
+        finally:
+            run.mark(name, self.samples, self._mark, read=True)
+
+    def _mark(self) -> dict[str, Any]:
+        notices = [attrs.astuple(notice) for notice in self._notices]
+        return {"summary": self.stored(self.summary), "evaluations": self._evaluations, "notices": notices}
+
+
+def _tallies(integrand: Integrand, replicates: Replicates, points: Points) -> tuple[list[Tally], int]:
+    terms = integrand(points)
+    rows = terms.values.reshape(-1, len(points))
+    tallies = [Tally.of(attrs.evolve(terms, values=row), replicates) for row in rows]
+    return tallies, terms.evaluations or len(points)
+
+
+@attrs.define(eq=False)
+class Series(AbstractSeries):
+    """The mean of an `Integrand`, or of each row of its values."""
+
+    def task(self) -> Callable[[Points], tuple[list[Tally], int]]:
+        return partial(_tallies, self.integrand, self.replicates)
+
+    def merged(self, earlier: list[Tally], later: list[Tally]) -> list[Tally]:
+        return [old.merge(new) for old, new in zip(earlier, later, strict=True)]
+
+    def stored(self, summary: list[Tally]) -> Any:
+        return [tally.to_dict() for tally in summary]
+
+    def restored(self, data: Any) -> list[Tally]:
+        return [Tally.from_dict(part) for part in data]
+
+    def tally(self, row: int = 0) -> Tally | None:
+        return self.summary[row] if self.samples else None
+
+    def read(self, row: int = 0) -> Estimate:
+        problem = self.integrand.problem if supports(self.integrand, ProblemIntegrand) else None
+        found = self.run.read(self.tally(row), problem=problem).noting(*self.notices)
+        return attrs.evolve(found, law=self.integrand, stream=self.stream)

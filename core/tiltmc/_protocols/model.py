@@ -1,0 +1,48 @@
+"""A model that turns noise into whole paths, and what any model may also do."""
+
+from typing import Any, Protocol
+
+from tiltmc._base.arrays import Array
+from tiltmc._protocols.noise import Noise
+from tiltmc._protocols.paths import Layout, Paths
+
+
+class Model(Protocol):
+    """Declares its noise, and turns noise into paths. It knows nothing of tilting."""
+
+    @property
+    def noise(self) -> Noise: ...
+
+    @property
+    def layout(self) -> Layout: ...
+
+    def paths(self, noise: Any) -> Paths:
+        """Return a path for each row of `noise`, which must be left as it is."""
+
+
+class CompositeModel(Protocol):
+    """A model of which one sample evaluates the user's payoff several times."""
+
+    @property
+    def evaluations(self) -> int: ...
+
+
+class RefinableModel(Protocol):
+    """A model in continuous time. It offers `Trait.REFINABLE`, and needs `Trait.REFINING`."""
+
+    def refined(self, times: Array) -> Any:
+        """Return the model on the grid whose steps end at these times."""
+
+
+class ScheduledModel(Protocol):
+    """A model whose coefficients vary in time. Its grids are refined until they see each swing."""
+
+    def schedule(self, times: Array) -> Array:
+        """Return a row for each coefficient, at the starting state and each of the times."""
+
+
+class UnnormalizedModel(Protocol):
+    """A model whose density is known up to a constant. It offers `Trait.UNNORMALIZED`."""
+
+    def log_weights(self, paths: Paths) -> Array:
+        """Return the log of the density over that of the noise, up to a constant."""

@@ -1,0 +1,73 @@
+"""What a model hands to a payoff."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from tiltmc._base.arrays import Array
+
+
+@attrs.frozen(eq=False, slots=False)
+class Layout:
+    """What is known of a model's paths before any is drawn.
+
+    `shape` is that of one state: `(d,)`, or `()` for a number. `names` gives parts of the state names of
+    their own. A model that moves in time sets `start`, `horizon` and the `dates` on which it is observed.
+    A model of asset prices sets the interest `rate`. `constants` are names that expressions may use.
+    """
+
+    shape: tuple[int, ...]
+    names: Mapping[str, int | slice] = attrs.field(factory=dict)
+    start: Array | None = None
+    horizon: float | None = None
+    dates: Array | None = None
+    rate: float | None = None
+    constants: Mapping[str, float] = attrs.field(factory=dict)
+
+    @property
+    def discount(self) -> float:
+        """Today's value of 1 paid at the horizon."""
+        return float(np.exp(-(self.rate or 0.0) * (self.horizon or 0.0)))
+
+    @cached_property
+    def variables(self) -> dict[str, tuple[int, ...]]:
+        """The names that an expression may use, each with its shape for one sample."""
+        shapes = {"x": self.shape}
+        shapes |= {name: np.empty(self.shape)[part].shape for name, part in self.names.items()}
+        if self.horizon is not None:
+            shapes["t"] = ()
+        if self.dates is not None:
+            shapes["path"] = (len(self.dates) + 1, *self.shape)
+        return shapes
+
+
+@attrs.frozen(eq=False)
+class Paths:
+    """A block of `n` samples of a model.
+
+    `x` is the final state, `(n, *shape)`. `observed` is the state on each date, `(n, dates, *shape)`.
+    The built-in models store both with the sample axis varying fastest, which makes sums over assets and
+    dates quick; any order is valid. `memory` holds what the payoff's `Watcher` kept, with the sample axis last.
+    """
+
+    layout: Layout
+    x: Array
+    observed: Array | None = None
+    memory: Mapping[str, Array] = attrs.field(factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def variable(self, name: str) -> Array | float:
+        """Return one of the layout's `variables`, with the sample axis last, as expressions take it."""
+        if name == "t":
+            return self.layout.horizon or 0.0
+        if name == "path":
+            assert self.observed is not None
+            observed = np.moveaxis(self.observed, 0, -1)
+            start = np.broadcast_to(np.asarray(self.layout.start)[..., None], observed.shape[1:])
+            return np.concatenate([start[None], observed])
+        state = self.x.T
+        return state if name == "x" else state[self.layout.names[name]]

@@ -1,0 +1,72 @@
+"""A payoff, and what it may also do."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol, runtime_checkable
+
+from tiltmc._base.arrays import Array
+from tiltmc._protocols.paths import Layout, Paths
+from tiltmc._protocols.walk import Watcher
+
+
+class Payoff(Protocol):
+    """Turns paths into the values whose mean is wanted."""
+
+    def values(self, paths: Paths) -> Array:
+        """Return `(n,)` finite values."""
+
+
+@runtime_checkable
+class ScoredPayoff(Payoff, Protocol):
+    """A payoff that can lead a tuner to a region that no sample has reached."""
+
+    def scored(self, paths: Paths) -> tuple[Array, Array | None]:
+        """Return the values, and scores that rise toward where it pays and are positive there."""
+
+
+class ConstantPayoff(Protocol):
+    """A payoff that can tell when no sampling is needed."""
+
+    def constant(self, model: Any) -> float | None:
+        """Return its value if that cannot depend on the path, or else None."""
+
+
+class WatchingPayoff(Protocol):
+    """A payoff that may depend on every step of a path."""
+
+    def watcher(self, model: Any) -> Watcher | None: ...
+
+
+class DatedPayoff(Protocol):
+    """A payoff that can spare a stepwise model from storing its states on the dates."""
+
+    def reads_dates(self, layout: Layout) -> bool:
+        """Return false if it never uses `Paths.observed`."""
+
+
+class BranchingPayoff(Protocol):
+    """A payoff with several ways to pay, which are tuned apart so that none is lost."""
+
+    def branches(self, model: Any) -> Sequence[Payoff]:
+        """Return payoffs that sum to it, each with one way to pay."""
+
+
+class AveragedPayoff(Protocol):
+    """A payoff whose values are conditional means, which have the right mean but not the right quantiles."""
+
+    def realised(self) -> Payoff:
+        """Return the payoff that gives each path's own value."""
+
+
+class SettledPayoff(Protocol):
+    """A payoff that the start may decide, as a barrier does that is touched at once."""
+
+    def settled(self, model: Any) -> object:
+        """Return what the start decides. No sensitivity steps across a change in it."""
+
+
+class DelegatingPayoff(Protocol):
+    """A payoff that needs an estimator of its own, as early exercise does."""
+
+    @property
+    def estimator(self) -> str | None:
+        """The name of the one that `auto` hands over to."""

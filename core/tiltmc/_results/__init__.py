@@ -1,0 +1,1 @@
+"""A result, and how it is shown and saved."""

@@ -1,0 +1,1 @@
+"""From sums of weighted samples to an honest interval."""

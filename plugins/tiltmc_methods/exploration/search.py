@@ -1,0 +1,134 @@
+"""Search for regions that matter, but that a law would hardly ever draw.
+
+Widened normals find paying points whose terms under the law would pass a limit. Each is walked to the
+likeliest such point nearby. Normal probes around those then give an unbiased measure of the mass there.
+"""
+
+import attrs
+import numpy as np
+
+from tiltmc import Array, Notice, Oracle
+from tiltmc_methods.exploration.gradients import gradients_in_reach, uphill
+from tiltmc_methods.exploration.population import Law, Population
+from tiltmc_methods.exploration.subset import affordable
+from tiltmc_methods.measures.mixture import Mixtures
+
+_WIDE_POINTS = 768
+_WALKERS = 32
+_RAY = np.linspace(0, 1, 13)[1:]
+_POLISHES = 4
+_MOST_MODES = 8
+_MOST_DUDS = 2
+_PROBES = 128
+
+
+@attrs.define(eq=False)
+class RegionSearch:
+    """Looks for points whose log term under `law` passes `log_limit`, in regions of mass over `log_least`."""
+
+    oracle: Oracle
+    dim: int
+    law: Law
+    log_limit: float
+    log_least: float
+    notices: list[Notice] = attrs.field(factory=list)
+    modes: Array = attrs.field(init=False)
+
+    def _log_densities(self, points: Array) -> Array:
+        """Return log(|payoff| * normal density), up to a constant, or -inf where the law needs no help."""
+        values = self.oracle.evaluate(points, strict=False)[0]
+        if (undefined := np.isnan(values)).any() and not self.notices:
+            message = (
+                "The payoff is NaN at some inputs far from the likely ones, which a search met and no sample "
+                f"did. The nearest lay {np.linalg.norm(points[undefined], axis=1).min():.1f} standard deviations "
+                "out. The result leaves them out; give the payoff a value there if they may matter."
+            )
+            self.notices.append(Notice("undefined-far-out", message))
+        with np.errstate(all="ignore"):
+            log_values = np.log(np.abs(values))
+            wanted = np.isfinite(values) & (log_values + self.law.log_ratio(points) > self.log_limit)
+        return np.where(wanted, log_values - np.einsum("ij,ij->i", points, points) / 2, -np.inf)
+
+    def _best_on_rays(self, ends: Array, fractions: Array) -> tuple[Array, Array]:
+        rays = fractions[:, None, None] * ends
+        heights = self._log_densities(rays.reshape(-1, self.dim)).reshape(len(fractions), -1)
+        best, each = heights.argmax(axis=0), np.arange(len(ends))
+        return rays[best, each], heights[best, each]
+
+    def _polished(self, point: Array, height: float, reach: float) -> tuple[Array, float]:
+        """Turn the ray toward the gradient while that brings the region nearer."""
+        for _ in range(_POLISHES):
+            if self.dim == 1 or gradients_in_reach(self.oracle, self.dim) < 1 or self.oracle.evaluations_left < 200:
+                break
+            slope, length = uphill(self.oracle, point[None])[0], np.linalg.norm(point)
+            if not slope.any() or length == 0:
+                break
+            ends = np.stack([slope, (slope + point / length) / 2])
+            ends *= min(length, reach) / np.maximum(np.linalg.norm(ends, axis=1, keepdims=True), 1e-9)
+            points, heights = self._best_on_rays(ends, np.linspace(0.04, 1, 25))
+            gain = heights.max() - height
+            if gain > 0:
+                point, height = points[heights.argmax()], heights.max()
+            if gain < 0.5:
+                break
+        return point, height
+
+    def _past_the_support(self, wide: Array) -> Array:
+        """Return points just beyond where a user's law ends. A thin slab there may pay, and chance would miss it."""
+        outside = np.isinf(self.law.log_ratio(wide))
+        count = min(outside.sum(), (~outside).sum(), affordable(self.oracle, _WALKERS, 24))
+        inner, outer = wide[~outside][:count], wide[outside][:count]
+        for _ in range(20 if count else 0):
+            middle = (inner + outer) / 2
+            beyond = np.isinf(self.law.log_ratio(middle))[:, None]
+            inner, outer = np.where(beyond, inner, middle), np.where(beyond, middle, outer)
+        return outer
+
+    def _modes(self, distance: float, rng: np.random.Generator) -> list[Array]:
+        count = affordable(self.oracle, _WIDE_POINTS, 6)
+        widths = np.geomspace(1.5, max(distance, 3) + 1, count)[:, None]
+        wide = widths * rng.standard_normal((count, self.dim))
+        heights = self._log_densities(wide)
+        if not hasattr(self.law.family, "natural") and hasattr(self.law.family, "log_ratio"):
+            wide = np.concatenate([wide, edge := self._past_the_support(wide)])
+            heights = np.append(heights, self._log_densities(edge) if len(edge) else [])
+        walkers = min(_WALKERS, np.isfinite(heights).sum(), int(self.oracle.evaluations_left / 4 / len(_RAY)))
+        if walkers < 1:
+            return []
+        starts = self._spread_out(wide[np.isfinite(heights)], heights[np.isfinite(heights)], walkers)
+        points, heights = self._best_on_rays(starts, _RAY)
+        modes: list[Array] = []
+        duds = 0
+        while np.isfinite(heights).any() and len(modes) < _MOST_MODES and duds < _MOST_DUDS:
+            at = int(heights.argmax())
+            mode, height = self._polished(points[at], heights[at], 2 * distance + 6)
+            heights[at] = -np.inf
+            heights[points @ mode > mode @ mode - 0.75 * np.linalg.norm(mode)] = -np.inf
+            known = any(np.linalg.norm(mode - other) < 1 for other in modes)
+            if height > self.log_least and not known:
+                modes.append(mode)
+            else:
+                duds += 1
+        return modes
+
+    @staticmethod
+    def _spread_out(points: Array, heights: Array, count: int) -> Array:
+        """Pick the likeliest points, but no two in nearly the same direction."""
+        directions = points / np.linalg.norm(points, axis=1, keepdims=True)
+        chosen, heights = list[int](), heights.copy()
+        while len(chosen) < count and np.isfinite(heights).any():
+            chosen.append(at := int(heights.argmax()))
+            heights[directions @ directions[at] > 0.97] = -np.inf
+        return points[chosen]
+
+    def search(self, distance: float) -> Population:
+        """Return probes of the regions found. `distance` is that of the known regions from the origin."""
+        rng = self.oracle.generator()
+        self.modes = modes = np.array(self._modes(distance, rng))
+        each = min(_PROBES, int(self.oracle.evaluations_left / 2 / max(len(modes), 1)))
+        if not len(modes) or each < 4:
+            return Population.of(np.empty((0, self.dim)), np.empty(0), 0.0)
+        family = Mixtures(self.dim, len(modes))
+        points = modes.repeat(each, axis=0) + rng.standard_normal((len(modes) * each, self.dim))
+        log_weights = family.log_ratio(family.pack(np.ones(len(modes)), modes), points)
+        return Population.of(points, self.oracle.evaluate(points, strict=False)[0], log_weights)

@@ -1,0 +1,233 @@
+"""Add levels and samples until the noise and the bias together meet the tolerance.
+
+The bias is the sum of the differences beyond the finest level, taken to fall geometrically. One difference can
+be near 0 by chance where the bias changes sign, so those before it, carried forward, bound it too.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+
+from tiltmc import BudgetSpent, Estimate, Notice, Points, Run, Series, Tilted, Trait
+from tiltmc_methods.exploration.audit import judged
+from tiltmc_methods.multilevel.grids import Grids, WithFine
+
+MOST_NORMALS = 2**17
+
+_FIRST_SAMPLES, _FEWEST_SAMPLES = 1024, 256
+_SHARE_OF_BIAS, _SURE = 0.6, 2.5
+_SLOWEST = 0.9
+_SAMPLES_TO_SEE_A_DIFFERENCE = 2**17
+_TOO_SMALL_TO_DOUBT = 0.2
+
+_NO_DIFFERENCE = Notice(
+    "no-difference",
+    "A level has shown too few differences between its two grids for its error or the bias to be judged. Allow more "
+    "time, or give `steps`.",
+    doubts=True,
+)
+_NO_CONVERGENCE = Notice(
+    "no-convergence",
+    "The differences between levels do not shrink, so the bias is unknown. The continuous-time value may not exist; "
+    "if it does, try another `scheme`, or a higher `coarsest`.",
+    doubts=True,
+)
+_FINEST = Notice(
+    "finest-level",
+    "The finest level allowed was reached with the bias still above the tolerance. Allow more levels, or ask for less.",
+    doubts=True,
+)
+
+
+@attrs.define(eq=False)
+class _Level:
+    """`estimate` is that of the level's differences, and `alone` that of its fine grid's payoff."""
+
+    series: Series
+    law: Tilted
+    steps: int
+    cost: int
+    exact: bool
+    estimate: Estimate = attrs.field(init=False)
+    alone: Estimate = attrs.field(init=False)
+
+    def extend(self, samples: int) -> bool:
+        """Return whether the budget allowed all the samples."""
+        size = self.series.replicates.size
+        samples = max(-(-samples // size), 1 if self.series.replicates.growing else 2) * size
+        self.series.extend(samples)
+        self.estimate, self.alone = self.series.read(0), self.series.read(-1)
+        if self.exact and self.estimate.samples and not self.estimate.diagnostics["hits"]:
+            self.estimate = attrs.evolve(self.estimate, stderr=0.0, interval=(0.0, 0.0), notices=())
+        return self.series.samples >= samples
+
+    def effort(self, estimate: Estimate) -> float:
+        """Return the root of variance times cost. The square of these roots' sum is the sum's work."""
+        return estimate.stderr * math.sqrt(estimate.samples * self.cost)
+
+    def grow(self) -> bool:
+        return self.extend(self.series.samples * (4 if self.series.replicates.growing else 3) // 2)
+
+    @property
+    def blind(self) -> bool:
+        return bool(self.estimate.doubts & {"no-hits", "few-hits"})
+
+
+@attrs.define(eq=False)
+class LevelSum:
+    """`law(level, the law below)` tunes a level. Level numbers run from `fewest` up to `most`, as needed.
+
+    With `may_skip`, the sum starts at the level from which it costs least. Those below then only judge the bias.
+    """
+
+    run: Run
+    grids: Grids
+    law: Callable[[int, Tilted | None], Tilted]
+    fewest: int
+    most: int
+    probes: Sequence[Any] = ()
+    may_skip: bool = False
+    _levels: list[_Level] = attrs.field(factory=list, init=False)
+
+    def _add(self, samples: int = 0) -> bool:
+        run, number = self.run, len(self._levels)
+        with run.on(self.grids.level(number)):
+            law = self.law(number, self._levels[-1].law if number else None)
+        stream, steps = run.stream(f"level {number}"), self.grids.steps(number)
+        probe = Points(stream.child("probe").uniforms(16, law.problem.model.noise.dim), stream)
+        exact = number > 0 and self.grids.is_exact(number, probe)
+        cost = steps + (self.grids.steps(number - 1) if number else 0)
+        series = Series(run, WithFine(law) if number else law, run.pipeline.sampler, stream, cost=law.problem.cost)
+        level = _Level(series, law, steps, cost, exact)
+        whole = level.extend(samples or max(_FIRST_SAMPLES >> max(number - 1, 0), _FEWEST_SAMPLES))
+        self._levels += [level] * bool(level.estimate.samples)
+        return whole
+
+    @property
+    def _too_coarse(self) -> bool:
+        return len(self._levels) < self.grids.resolving + 2
+
+    def _decay(self) -> float:
+        """Return the ratio of one difference to the last: that of the scheme's order, unless a slower one shows."""
+        # Watching a path on a grid costs half an order.
+        decay = self.grids.factor ** (-0.5 if Trait.ENDING in self.grids.problem.traits else -1)
+        if len(self._levels) > 2:
+            before, last = (level.estimate for level in self._levels[-2:])
+            if before.value * last.value > 0:
+                decay = max(decay, (abs(last.value) - 3 * last.stderr) / (abs(before.value) + 3 * before.stderr))
+        return decay
+
+    def _reaches(self) -> dict[_Level, float]:
+        """Return, for each level that bounds the bias, the bias for a unit of its difference."""
+        decay, looked_at = min(self._decay(), _SLOWEST), self._levels[:0:-1][: 3 if self.grids.factor == 2 else 2]
+        return {level: decay ** (back + 1) / (1 - decay) for back, level in enumerate(looked_at)}
+
+    def _bias(self, errors: float) -> float:
+        """Estimate the bias, with each difference moved by so many standard errors."""
+        reaches = self._reaches().items()
+        return max(
+            ((abs(at.estimate.value) + errors * at.estimate.stderr) * reach for at, reach in reaches), default=0.0
+        )
+
+    def _summed(self) -> dict[_Level, Estimate]:
+        """Return the estimates whose sum is the value."""
+        levels, first, least = self._levels, 0, math.inf
+        for at, level in enumerate(levels if self.may_skip else ()):
+            effort = level.effort(level.alone) + sum(later.effort(later.estimate) for later in levels[at + 1 :])
+            if effort < 0.8 * least and not (at and level.alone.doubts):
+                first, least = at, effort
+        return {levels[first]: levels[first].alone} | {level: level.estimate for level in levels[first + 1 :]}
+
+    def _neediest(self) -> _Level:
+        """Return the level whose next samples would narrow the interval most for their cost."""
+        summed, bias = self._summed(), self._bias(1)
+        noise = math.hypot(*(e.half_width for e in summed.values())) or 1.0
+        gains = {level: e.half_width**2 / noise for level, e in summed.items()}
+        for level, reach in self._reaches().items():
+            if (abs(level.estimate.value) + level.estimate.stderr) * reach >= 0.9 * bias:
+                gains[level] = gains.get(level, 0.0) + 2 * level.estimate.stderr * reach
+        return max(gains, key=lambda level: gains[level] / level.cost / level.series.samples)
+
+    def _doubted(self, tolerance: float) -> list[_Level]:
+        """Return the levels whose own checks fail, unless they are too small to matter."""
+        return [
+            level
+            for level in self._levels
+            if level.estimate.doubts
+            and ("no-hits" in level.estimate.doubts or not level.estimate.half_width < _TOO_SMALL_TO_DOUBT * tolerance)
+        ]
+
+    def read(self) -> Estimate:
+        if not self._levels:
+            return self.run.read(None)
+        estimates, summed = [level.estimate for level in self._levels], list(self._summed().values())
+        missed = [notice for notice in judged(estimates[0], self.probes).notices if notice.code == "missed-region"]
+        value, bias, first = math.fsum(e.value for e in summed), self._bias(1), len(estimates) - len(summed)
+        reach = math.hypot(*(e.half_width for e in summed)) + bias
+        estimates[first] = attrs.evolve(summed[0], value=summed[0].value - sum(e.value for e in estimates[:first]))
+        notices = missed + [_NO_CONVERGENCE] * (self._decay() >= _SLOWEST)
+        for level in self._doubted(self.run.settings.tolerance(value) or reach):
+            notices += [_NO_DIFFERENCE] if level.blind and level is not self._levels[0] else level.estimate.notices
+        if len(self._levels) < 2:
+            notices.append(Notice("finest-level", "One level says nothing of the bias. Allow more.", doubts=True))
+        elif self._too_coarse:
+            message = "The model changes between the times of the grids that were reached. Allow more levels, or time."
+            notices.append(Notice("finest-level", message, doubts=True))
+        rows = [
+            {"steps": level.steps, "samples": e.samples, "mean": e.value, "stderr": e.stderr}
+            | {"variance": e.stderr**2 * e.samples, "cost": level.cost, "tilt": level.law.theta}
+            for level, e in zip(self._levels, estimates, strict=True)
+        ]
+        return Estimate(
+            value=value,
+            stderr=math.hypot(*(e.stderr for e in summed)),
+            interval=(value - reach, value + reach),
+            samples=sum(e.samples for e in estimates),
+            variance_crude=summed[0].variance_crude,
+            fields={"levels": rows, "bias": bias},
+            diagnostics={
+                name: summed[0].diagnostics.get(name) for name in ("effective_samples", "tail_index", "largest_share")
+            }
+            | {"first_level": first},
+            notices=tuple({notice.code: notice for notice in notices}.values()),
+        )
+
+    def _step(self, found: Estimate) -> Estimate | bool:
+        """Do the most useful next thing. Return the final estimate, or else whether the budget allowed it."""
+        tolerance = self.run.settings.tolerance(found.value)
+        doubted = [level for level in self._doubted(tolerance) if level.series.samples < _SAMPLES_TO_SEE_A_DIFFERENCE]
+        if doubted:
+            return doubted[0].grow()
+        if any(level.blind for level in self._doubted(tolerance)):
+            return found
+        settled = "no-convergence" not in found.doubts and not self._too_coarse
+        if found.half_width <= tolerance and settled:
+            return attrs.evolve(found, status="converged")
+        if abs(found.value) < 4 * found.stderr and not self.run.settings.abs_tol and found.samples > 2**18:
+            message = "The value cannot be told from 0, so a relative tolerance cannot be met. Set `abs_tol`."
+            return found.noting(Notice("near-zero", message))
+        finest = len(self._levels) > self.most or self._levels[-1].law.size.dim * self.grids.factor > MOST_NORMALS
+        if not settled or self._bias(-_SURE) > (1 if finest else _SHARE_OF_BIAS) * tolerance:
+            return found.noting(*[_FINEST] * settled) if finest else self._add()
+        return self._neediest().grow()
+
+    def climb(self, samples: Sequence[int] | None = None) -> Estimate:
+        """Meet the job's tolerance, or else draw the given samples on each level."""
+        run = self.run
+        try:
+            going = all(self._add(size) for size in samples or [0] * (self.fewest + 1))
+            if samples and going:
+                return attrs.evolve(self.read(), status="completed")
+            while going and not run.out_of_time:
+                run.report(found := self.read())
+                run.trace(found)
+                if isinstance(outcome := self._step(found), Estimate):
+                    return outcome
+                going = outcome
+        except BudgetSpent:
+            pass
+        except KeyboardInterrupt:
+            return attrs.evolve(self.read(), status="interrupted")
+        return run.short(self.read())

@@ -1,0 +1,1 @@
+"""Pilots that reach a rare payoff by climbing its score, under any family."""
