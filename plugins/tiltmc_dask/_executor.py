@@ -11,8 +11,7 @@ import attrs
 
 from tiltmc import JobError, Mapper, RunError, component, key
 from tiltmc_dask._local import local_cluster
-from tiltmc_methods.executors.remote import in_groups
-from tiltmc_methods.executors.threads import usable_cores
+from tiltmc_methods import in_groups, usable_cores
 
 _SECONDS_TO_START = 60.0
 _SECONDS_BETWEEN_COUNTS = 2.0
@@ -29,7 +28,7 @@ def _portable_task() -> Callable[..., Any]:
         found = next((one.version for one in metadata.distributions(name="tiltmc")), "no version")
         if found != wanted:
             return found
-        from tiltmc_methods.executors.remote import work
+        from tiltmc_methods import work
 
         return work(payload, items)
 

@@ -1,6 +1,5 @@
 """dS = S ((rate - dividend) dt + vol(S, t) dW), for each asset (Lelong 2017, section 4.4.3)."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Literal
 
@@ -9,8 +8,7 @@ import numpy as np
 from tiltmc import Array, Constants, Walk, component, key
 from tiltmc_finance._discretised import AbstractDiscretised
 from tiltmc_finance._market import exponentiated
-from tiltmc_processes.diffusions.sde import Coefficient
-from tiltmc_processes.formulas import Text, scalar
+from tiltmc_processes import Coefficient, Function
 
 _NUDGE = 1e-6
 
@@ -19,7 +17,7 @@ _NUDGE = 1e-6
 class LocalVol(AbstractDiscretised):
     """Each asset's volatility is a function of its price and the time."""
 
-    vol: Text | Callable[[Array, float], Any] = key(
+    vol: str | float | Function = key(
         "An expression of `x`, each asset's own price, and `t`. From Python, also a function `f(x, t)`."
     )
     scheme: Literal["log-euler", "euler", "milstein"] = key(
@@ -36,8 +34,7 @@ class LocalVol(AbstractDiscretised):
 
     @cached_property
     def _vol(self) -> Coefficient:
-        source = self.vol if callable(self.vol) else scalar(self.vol, {"x": (), "t": ()}, self.constants, "vol")
-        return Coefficient(source, (), "vol")
+        return Coefficient.of(self.vol, None, self.constants, "vol")
 
     @property
     def motions(self) -> int:

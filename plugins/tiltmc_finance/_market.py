@@ -22,7 +22,7 @@ from tiltmc import (
     component,
     key,
 )
-from tiltmc_processes.correlation import Correlation, NumberOrMatrix
+from tiltmc_processes import Correlation, NumberOrMatrix
 
 _PLAUSIBLE = {"rate": 1.0, "dividend": 1.0, "vol": 3.0}
 

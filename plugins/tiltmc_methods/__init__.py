@@ -10,7 +10,8 @@ from tiltmc_methods.estimators.sequential import Sequential
 from tiltmc_methods.estimators.splitting import Splitting
 from tiltmc_methods.estimators.two_stage import TwoStage
 from tiltmc_methods.executors.processes import Processes
-from tiltmc_methods.executors.threads import Threads
+from tiltmc_methods.executors.remote import in_groups, work
+from tiltmc_methods.executors.threads import Threads, usable_cores
 from tiltmc_methods.measures.bypass import Bypass
 from tiltmc_methods.measures.chain_rates import ChainTransitions, CtmcRates
 from tiltmc_methods.measures.esscher import Esscher
@@ -21,6 +22,7 @@ from tiltmc_methods.measures.piecewise import Piecewise
 from tiltmc_methods.measures.proposal import Proposal
 from tiltmc_methods.measures.untilted import Untilted
 from tiltmc_methods.multilevel.estimator import Multilevel
+from tiltmc_methods.numerics.rotation import Rotation
 from tiltmc_methods.optimizers.cross_entropy import CrossEntropy
 from tiltmc_methods.optimizers.fixed import Fixed
 from tiltmc_methods.optimizers.mode import Mode
@@ -55,6 +57,7 @@ __all__ = [
     "Pseudo",
     "Quantile",
     "RobustSa",
+    "Rotation",
     "SaaNewton",
     "SaaQuasiNewton",
     "SelfNormalized",
@@ -66,6 +69,9 @@ __all__ = [
     "TruncatedSa",
     "TwoStage",
     "Untilted",
+    "in_groups",
+    "usable_cores",
+    "work",
 ]
 
 

@@ -5,39 +5,79 @@ from tiltmc_processes._density import Density
 from tiltmc_processes._gaussian import Gaussian
 from tiltmc_processes._random_vector import RandomVector
 from tiltmc_processes._uniform import Uniform
-from tiltmc_processes.chains.listed import Ctmc, MarkovChain
+from tiltmc_processes.cells import Cells, Ledger
+from tiltmc_processes.chains.listed import Ctmc, ListedChain, MarkovChain, Start, checked_rows, checked_start
 from tiltmc_processes.chains.network import Reaction, ReactionNetwork
-from tiltmc_processes.chains.transition import TransitionChain
+from tiltmc_processes.chains.noise import Moves, Tilt
+from tiltmc_processes.chains.transition import OWN_KERNEL, LogDensity, Sample, TransitionChain, Transitions
+from tiltmc_processes.correlation import Correlation, NumberOrMatrix
+from tiltmc_processes.diffusions.coefficients import Coefficient, Function
 from tiltmc_processes.diffusions.magnet import LandauLifshitz
+from tiltmc_processes.diffusions.noise import Increments
 from tiltmc_processes.diffusions.sde import Sde
-from tiltmc_processes.diffusions.stepping import AbstractDiffusion
+from tiltmc_processes.diffusions.stepping import AbstractDiffusion, grid_through
+from tiltmc_processes.formulas import Texts, present, stacked
 from tiltmc_processes.jumps.compound import CompoundPoisson
-from tiltmc_processes.jumps.noise import JumpNoise, Jumps
+from tiltmc_processes.jumps.counts import counts_at
+from tiltmc_processes.jumps.noise import ArrivalNoise, Arrivals, JumpNoise, Jumps
 from tiltmc_processes.jumps.poisson import Poisson
+from tiltmc_processes.laws import Inputs
 from tiltmc_processes.payoffs.final import Condition, Expression
 from tiltmc_processes.payoffs.passage import Accumulate, Hit
+from tiltmc_processes.payoffs.rule import JumpingModel
+from tiltmc_processes.watchers import PassiveWatcher, PilotWatcher, ScoringWatcher, TargetWatcher
 
 __all__ = [
+    "OWN_KERNEL",
     "AbstractDiffusion",
     "Accumulate",
+    "ArrivalNoise",
+    "Arrivals",
+    "Cells",
+    "Coefficient",
     "CompoundPoisson",
     "Condition",
+    "Correlation",
     "Ctmc",
     "Density",
     "Expression",
+    "Function",
     "Gaussian",
     "Hit",
+    "Increments",
+    "Inputs",
     "JumpNoise",
+    "JumpingModel",
     "Jumps",
     "LandauLifshitz",
+    "Ledger",
+    "ListedChain",
+    "LogDensity",
     "MarkovChain",
+    "Moves",
+    "NumberOrMatrix",
+    "PassiveWatcher",
+    "PilotWatcher",
     "Poisson",
     "RandomVector",
     "Reaction",
     "ReactionNetwork",
+    "Sample",
+    "ScoringWatcher",
     "Sde",
+    "Start",
+    "TargetWatcher",
+    "Texts",
+    "Tilt",
     "TransitionChain",
+    "Transitions",
     "Uniform",
+    "checked_rows",
+    "checked_start",
+    "counts_at",
+    "grid_through",
+    "present",
+    "stacked",
 ]
 
 

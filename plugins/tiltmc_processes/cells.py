@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from tiltmc import Array, Walk
+from tiltmc import Array, Walk, supports
+from tiltmc_processes.watchers import ScoringWatcher
 
 _ENTRIES_BETWEEN_MERGES = 2**20
 
@@ -48,7 +49,7 @@ class Cells:
     @staticmethod
     def _along(axis: int, walk: Walk) -> Any:
         if axis == 0:
-            return walk.watcher.score(walk) if walk.watcher and hasattr(walk.watcher, "score") else 0.0
+            return walk.watcher.score(walk) if supports(walk.watcher, ScoringWatcher) else 0.0
         if axis == 1:
             return np.sqrt(np.maximum(1 - walk.t / (walk.model.layout.horizon or np.inf), 0))
         return np.atleast_2d(walk.x)[axis - 2]

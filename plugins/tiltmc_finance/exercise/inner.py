@@ -9,8 +9,7 @@ import numpy as np
 from tiltmc import Array, GaussianNoise, Points, Stream
 from tiltmc_finance.exercise.contract import Contract, Position
 from tiltmc_finance.exercise.regression import waiting
-from tiltmc_methods import Sobol
-from tiltmc_methods.numerics.rotation import Rotation
+from tiltmc_methods import Rotation, Sobol
 
 _NUMBERS_AT_ONCE = 2**16
 _MOST_ROWS = 2**13

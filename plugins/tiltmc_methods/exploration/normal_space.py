@@ -9,8 +9,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, Layout, Paths, Stream
-from tiltmc_processes import Jumps
-from tiltmc_processes.jumps.counts import counts_at
+from tiltmc_processes import Jumps, counts_at
 
 
 @attrs.frozen(eq=False)

@@ -24,11 +24,22 @@ from tiltmc import (
 from tiltmc_methods.measures.local import Given, Local
 from tiltmc_methods.measures.move_groups import listed_groups, network_bins
 from tiltmc_methods.measures.placing import AbstractLocal, visited_states
-from tiltmc_processes.cells import Cells, Ledger
-from tiltmc_processes.chains.listed import Start, checked_rows, checked_start
-from tiltmc_processes.chains.noise import Moves, Tilt
-from tiltmc_processes.chains.transition import OWN_KERNEL, LogDensity, Sample, Transitions
-from tiltmc_processes.formulas import Texts, present, stacked
+from tiltmc_processes import (
+    OWN_KERNEL,
+    Cells,
+    Ledger,
+    LogDensity,
+    Moves,
+    Sample,
+    Start,
+    Texts,
+    Tilt,
+    Transitions,
+    checked_rows,
+    checked_start,
+    present,
+    stacked,
+)
 
 
 def _source(cells: Cells, groups: Any, table: Array, points: Points, ledger: Ledger | None) -> Moves:

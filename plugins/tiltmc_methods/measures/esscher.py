@@ -19,7 +19,7 @@ from tiltmc_methods.measures.esscher_mixture import Blends
 from tiltmc_methods.measures.mean_shift import Basis, basis_matrix
 from tiltmc_methods.numerics.pooling import crossed, pooled
 from tiltmc_methods.pilots.paths import tune_on_paths
-from tiltmc_processes.jumps.noise import ArrivalNoise, Arrivals, JumpNoise, Jumps
+from tiltmc_processes import ArrivalNoise, Arrivals, JumpNoise, Jumps
 
 Part = Literal["gaussian", "poisson", "marks"]
 

@@ -8,10 +8,7 @@ import numpy as np
 from tiltmc import Array, Constants, JobError, Points, Run, Trait, Walk, component, key
 from tiltmc_methods.measures.local import MOST_PARAMETERS, Given, Local
 from tiltmc_methods.measures.placing import ONE_BIN, AbstractLocal, score_bins, time_bins, visited_states
-from tiltmc_processes.cells import Cells, Ledger
-from tiltmc_processes.diffusions.noise import Increments
-from tiltmc_processes.diffusions.sde import Coefficient, Function
-from tiltmc_processes.formulas import Texts
+from tiltmc_processes import Cells, Coefficient, Function, Increments, Ledger, Texts
 
 _MOST_BINNED = 4
 _STATE_BINS = 32

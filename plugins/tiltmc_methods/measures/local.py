@@ -17,7 +17,7 @@ import numpy as np
 
 from tiltmc import Array, Points
 from tiltmc_methods.numerics.pooling import crossed, pooled
-from tiltmc_processes.cells import Cells, Ledger
+from tiltmc_processes import Cells, Ledger
 
 MOST_PARAMETERS = 2**16
 BINS = (

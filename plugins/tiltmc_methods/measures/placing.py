@@ -26,7 +26,7 @@ from tiltmc_methods.measures.local import BINS, MOST_PARAMETERS, TABLE, Given, L
 from tiltmc_methods.measures.untilted import OwnLaw
 from tiltmc_methods.pilots.paths import Limited, tune_on_paths
 from tiltmc_methods.samplers.pseudo import Pseudo
-from tiltmc_processes.cells import Cells
+from tiltmc_processes import Cells
 
 ONE_BIN = [0.0, 1.0, 1.0]
 

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, JobError, Model, Paths, Points, RunError, Trait, component, key
-from tiltmc_processes.laws import Inputs
+from tiltmc_processes import Inputs
 
 
 @runtime_checkable

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, Layout, Paths, Points, Problem, Size, Terms, Tilted, Trait
-from tiltmc_processes.diffusions.stepping import grid_through
+from tiltmc_processes import grid_through
 
 _ROUNDING = 1e-11
 _SCANNED_STEPS = 4096

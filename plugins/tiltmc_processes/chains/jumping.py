@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from tiltmc import CUT_SHORT, Array, Assembly, Layout, Paths, Trait, Walk, compiled, keep_time, note
+from tiltmc import CUT_SHORT, Array, Assembly, Layout, Paths, Trait, Walk, compiled, keep_time, note, supports
 from tiltmc_processes.chains.noise import Moves, Tilt
 from tiltmc_processes.payoffs.rule import DEAD_END, Rule
+from tiltmc_processes.watchers import ChainWatcher
 
 
 def _no_loop(**course: Any) -> Any:
@@ -50,12 +51,13 @@ class AbstractChain(ABC):
         return walk.previous
 
     def _timed(self, watcher: Any) -> bool:
-        needed = getattr(watcher, "timed", True) or getattr(watcher, "clocked", False)
+        needed = not supports(watcher, ChainWatcher) or watcher.timed or watcher.clocked
         return self.continuous and (self.layout.horizon is not None or needed)
 
     def _pauses(self, watcher: Any) -> bool:
         """Whether a path may be looked at between jumps, which no condition on the time must notice."""
-        return self.continuous and bool(self.layout.horizon) and not (watcher and getattr(watcher, "timed", True))
+        untimed = not watcher or (supports(watcher, ChainWatcher) and not watcher.timed)
+        return self.continuous and bool(self.layout.horizon) and untimed
 
     def advance(self, walk: Walk, noise: Moves) -> None:
         rates, moves = self.options(walk)
@@ -67,24 +69,21 @@ class AbstractChain(ABC):
         state = self.moved(walk, np.broadcast_to(moves, rates.shape)[chosen, np.arange(len(walk))], moving)
         later = np.where(moving | np.isinf(horizon), walk.t + held, limit) if self.continuous else walk.t + 1
         walk.move(state, later)
-        if np.isinf(horizon) and isinstance(walk.watcher, Rule):
+        if np.isinf(horizon) and supports(walk.watcher, ChainWatcher):
             walk.watcher.abandon(walk, ~moving)
         walk.end(~moving if np.isinf(horizon) else later >= horizon)
 
     def shortcut(self, watcher: Any, noise: Moves) -> Paths | None:
         """Run the compiled loop, if there is one and it can. On any fault the walk runs instead, and names it."""
         loop, rule, layout = compiled("chain-events", _no_loop), watcher or Rule(passive=True), self.layout
-        if loop is _no_loop or noise.alternative or not isinstance(rule, Rule):
+        if loop is _no_loop or noise.alternative or not supports(rule, ChainWatcher):
             return None
         if self.continuous and rule.timed and not rule.passive:  # only the walk looks between jumps
             return None
         x = 1 + np.arange(int(np.prod(layout.shape))).reshape(layout.shape)
         assembly = Assembly({"t": 0, "x": x} | {name: x[part] for name, part in layout.names.items()})
         try:
-            course = self.course(assembly)
-            target, stop, rate = (
-                f.assemble(assembly) if f else (None, None) for f in (rule.target, rule.stop, rule.rate)
-            )
+            course, places = self.course(assembly), rule.assemble(assembly)
         except OverflowError:
             return None
         tilt = noise.tilt or Tilt(np.zeros(1), np.zeros(course["moves"], np.intp))
@@ -93,7 +92,7 @@ class AbstractChain(ABC):
             **course,
             assembly=assembly,
             starts=self.begin(trial),
-            places=(None if rule.passive else target[0], target[1], stop[0], rate[0]),
+            places=places,
             rule=rule,
             tilt=tilt,
             key=noise.key,
@@ -110,7 +109,7 @@ class AbstractChain(ABC):
         noise.log_weights += outcome.log_weights
         if noise.ledger and outcome.entries:
             noise.ledger.add_sums(*map(np.concatenate, zip(*outcome.entries, strict=True)))
-        if outcome.cut_short or (outcome.abandoned and rule.rate):
+        if outcome.cut_short or (outcome.abandoned and places[-1] is not None):
             note(CUT_SHORT)
         elif outcome.abandoned:
             note(DEAD_END)

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import attrs
 import numpy as np
@@ -17,6 +17,20 @@ Start = int | str | Vector
 
 _ROUNDING = 1e-6
 _COST_OF_A_SURE_MOVE = 0.05
+
+
+class ListedChain(Protocol):
+    """A chain whose states are numbered, and may have the names `states`.
+
+    `rows` is the sparse matrix of its moves, with no diagonal if it is `continuous`. `initial` is its initial law,
+    and `starts` are the states that this law allows.
+    """
+
+    rows: Any
+    initial: Array
+    starts: Any
+    states: Sequence[str] | None
+    continuous: bool
 
 
 def checked_rows(given: Any, name: str, *, generator: bool) -> Any:

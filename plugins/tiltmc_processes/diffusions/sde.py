@@ -1,59 +1,17 @@
 """dX = drift(X, t) dt + diffusion(X, t) dW."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
-import attrs
 import numpy as np
 
-from tiltmc import Array, Constants, Formula, JobError, Layout, NumberOrVector, RunError, component, key
+from tiltmc import Array, Constants, JobError, Layout, NumberOrVector, component, key
+from tiltmc_processes.diffusions.coefficients import Coefficient, Function
 from tiltmc_processes.diffusions.stepping import AbstractDiffusion
-from tiltmc_processes.formulas import Text, Texts, stacked
-
-Function = Callable[[Array, float], Any]
+from tiltmc_processes.formulas import Text, Texts
 
 _NUDGE = 1e-6
-
-
-@attrs.frozen(eq=False)
-class Coefficient:
-    """An expression or a Python function of `x` and `t`, with the shape that it gives for one sample."""
-
-    source: Formula | Function
-    shape: tuple[int, ...]
-    name: str
-
-    @classmethod
-    def of(cls, given: Any, start: Array, constants: Constants | None, name: str) -> "Coefficient":
-        if not callable(given):
-            formula = stacked(given, {"x": start.shape, "t": ()}, constants, name)
-            return cls(formula, formula.shape, name)
-        count = start.size + 6  # unlike any axis of the state
-        shape = np.shape(given(np.repeat(start[None], count, axis=0), 0.0))
-        if shape and shape[0] != count:
-            raise JobError(
-                f"returned shape {shape} for x of shape {(count, *start.shape)}; expected a row for each", name
-            )
-        return cls(given, shape[1:], name)
-
-    def __call__(self, x: Array, t: float) -> Array:
-        """Return `(*shape, n)` values, for `x` with the sample axis last."""
-        count = x.shape[-1]
-        if isinstance(self.source, Formula):
-            return self.source({"x": x, "t": t}.get, count)
-        values = np.asarray(self.source(np.array(x.T, order="C"), t), float)
-        if values.shape not in ((), (count, *self.shape)):
-            raise RunError(f"`{self.name}` returned shape {values.shape}; expected {(count, *self.shape)}")
-        return np.moveaxis(values, 0, -1) if values.ndim else np.broadcast_to(values, (*self.shape, count))
-
-    def over_time(self, x: Array, times: Any) -> Array:
-        """Return rows of its values at one state, at each of the times; no rows if it cannot depend on them."""
-        if not isinstance(self.source, Formula):
-            return np.column_stack([self(x[..., None], t).ravel() for t in times.tolist()])
-        if "t" not in self.source.variables:
-            return np.empty((0, len(times)))
-        return self(np.repeat(x[..., None], len(times), axis=-1), times).reshape(-1, len(times))
 
 
 @component

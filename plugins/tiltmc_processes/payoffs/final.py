@@ -5,10 +5,24 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tiltmc import Array, Constants, Formula, JobError, Layout, Model, Paths, Trait, changed, component, key
+from tiltmc import (
+    Array,
+    Constants,
+    Formula,
+    JobError,
+    Layout,
+    Model,
+    Paths,
+    StepModel,
+    Trait,
+    changed,
+    component,
+    key,
+    supports,
+)
 from tiltmc_processes.formulas import scalar
 from tiltmc_processes.payoffs.alternatives import alternatives
-from tiltmc_processes.payoffs.rule import Rule
+from tiltmc_processes.payoffs.rule import JumpingModel, Rule
 
 _TIE_BREAK = 1e-6
 
@@ -99,13 +113,12 @@ class Condition:
 
     def watcher(self, model: Any) -> Rule | None:
         """A tilt may depend on how near the condition is to holding."""
-        if not hasattr(model, "advance") or self.reads_dates(model.layout):
+        if not supports(model, StepModel) or self.reads_dates(model.layout):
             return None
-        formula = self._formula.on(model.layout)
+        formula, horizon = self._formula.on(model.layout), model.layout.horizon
         # Where a chain must keep to a condition, the time for which it does is all that tells two failures apart.
-        lasting = hasattr(model, "moving_between_jumps") and model.layout.horizon and "t" not in formula.variables
-        rule = Rule(formula, rate=formula if lasting else None, passive=True)
-        return model.guided(rule) if hasattr(model, "guided") else rule
+        lasting = supports(model, JumpingModel) and horizon and "t" not in formula.variables
+        return Rule(formula, rate=formula if lasting else None, passive=True).on(model)
 
     def branches(self, model: Model) -> list["Condition"]:
         variables, constants = model.layout.variables, self._formula.constants(model.layout)

@@ -6,10 +6,24 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from tiltmc import Array, Constants, Formula, JobError, Layout, Notice, Paths, Trait, changed, component, key
+from tiltmc import (
+    Array,
+    Constants,
+    Formula,
+    JobError,
+    Layout,
+    Notice,
+    Paths,
+    StepModel,
+    Trait,
+    changed,
+    component,
+    key,
+    supports,
+)
 from tiltmc_processes.formulas import Text, present, scalar
 from tiltmc_processes.payoffs.alternatives import alternatives
-from tiltmc_processes.payoffs.rule import DEAD_END, Rule
+from tiltmc_processes.payoffs.rule import DEAD_END, JumpingModel, Rule
 
 
 @component
@@ -27,15 +41,14 @@ class AbstractPassage:
 
     def _rule(self, model: Any, **texts: Text | None) -> Rule:
         layout = model.layout
-        if layout.start is None and not hasattr(model, "advance"):
+        if layout.start is None and not supports(model, StepModel):
             raise JobError("needs a model that moves in time; use `event` or `expression`")
         formulas: dict[str, Any] = {
             name: scalar(text, present(layout), self._constants(layout), name, condition=name != "rate")
             for name, text in {"stop": self.stop, **texts}.items()
             if text is not None
         }
-        rule = Rule(**formulas, max_steps=self.max_steps if layout.horizon is None else None)
-        return model.guided(rule) if hasattr(model, "guided") else rule
+        return Rule(**formulas, max_steps=self.max_steps if layout.horizon is None else None).on(model)
 
     def reads_dates(self, layout: Layout) -> bool:
         return False
@@ -107,9 +120,9 @@ class Accumulate(AbstractPassage):
         return _Realised(self.rate, stop=self.stop, constants=self.constants, max_steps=self.max_steps)
 
     def check(self, model: Any) -> None:
-        rule = self.watcher(model)
+        rule, between = self.watcher(model), model.moving_between_jumps if supports(model, JumpingModel) else ()
         for name, formula in (("rate", rule.rate), ("stop", rule.stop)):
-            if formula and (moving := formula.variables & set(getattr(model, "moving_between_jumps", ()))):
+            if formula and (moving := formula.variables & set(between)):
                 raise JobError(f"cannot use `{min(moving)}`, which changes between this model's jumps", name)
 
     def constant(self, model: Any) -> float | None:

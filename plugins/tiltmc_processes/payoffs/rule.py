@@ -1,12 +1,12 @@
 """The watcher of the payoffs that are written as expressions."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import attrs
 import numpy as np
 
-from tiltmc import CUT_SHORT, Array, Formula, Notice, Walk, note
+from tiltmc import CUT_SHORT, Array, Assembly, Formula, Notice, Walk, note, supports
 
 DEAD_END = Notice(
     "dead-end",
@@ -22,6 +22,23 @@ _BETWEEN_JUMPS = Notice(
 )
 _GOLDEN = (5**0.5 - 1) / 2
 _FAR_OFF = 1e18
+
+
+class JumpingModel(Protocol):
+    """A stepwise model whose steps are jumps, so that a condition may come to hold between two of them."""
+
+    @property
+    def moving_between_jumps(self) -> tuple[str, ...]:
+        """Which of `t` and `x` change while it waits."""
+
+    def between(self, walk: Walk, share: Any) -> Any:
+        """Return the states when a share of the last holding time had passed."""
+
+
+class GuidingModel(Protocol):
+    """A model that knows better than a condition's margin how far each state is from the target."""
+
+    def guided(self, rule: "Rule") -> "Rule": ...
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -51,6 +68,13 @@ class Rule:
     def limited(self, level: float, max_steps: int) -> "Rule":
         """Return the rule for a pilot, which need not follow its paths to their end."""
         return attrs.evolve(self, level=level, max_steps=self.max_steps and min(self.max_steps, max_steps))
+
+    def on(self, model: Any) -> "Rule":
+        return model.guided(self) if supports(model, GuidingModel) else self
+
+    def assemble(self, assembly: Assembly) -> tuple[Any, ...]:
+        target, stop, rate = (f.assemble(assembly) if f else (None, None) for f in (self.target, self.stop, self.rate))
+        return None if self.passive else target[0], target[1], stop[0], rate[0]
 
     def _aim(self, walk: Walk) -> tuple[Any, Any]:
         if self.target is None:
@@ -85,7 +109,7 @@ class Rule:
             return
         hit, memory["score"] = self._aim(walk)
         stopped = self.stop(walk.variable, count) if self.stop else np.zeros(count)
-        if self.timed and walk.step and hasattr(walk.model, "between") and walk.model.moving_between_jumps:
+        if self.timed and walk.step and supports(walk.model, JumpingModel) and walk.model.moving_between_jumps:
             earlier = self._before_the_jump(walk)
             hit, stopped = np.where(earlier.any(axis=0), earlier, [hit, stopped])
         # An undefined condition ends its path with the value NaN, which is an error.

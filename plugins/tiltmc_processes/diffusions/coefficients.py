@@ -1,0 +1,70 @@
+"""A function of the state and the time, written as an expression or in Python."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from tiltmc import Array, Constants, Formula, JobError, RunError
+from tiltmc_processes.formulas import scalar, stacked
+
+Function = Callable[[Array, float], Any]
+
+
+@attrs.frozen(eq=False)
+class Coefficient(ABC):
+    """An expression or a Python function of `x` and `t`, with the shape that it gives for one sample."""
+
+    shape: tuple[int, ...]
+
+    @staticmethod
+    def of(given: Any, start: Array | None, constants: Constants | None, name: str) -> "Coefficient":
+        """Read a job key, for states like `start`. With no `start`, it takes a number to a number."""
+        if not callable(given):
+            read, shape = (scalar, ()) if start is None else (stacked, start.shape)
+            formula = read(given, {"x": shape, "t": ()}, constants, name)
+            return _Written(formula.shape, formula)
+        if start is None:
+            return _Called((), given, name)
+        count = start.size + 6  # unlike any axis of the state
+        shape = np.shape(given(np.repeat(start[None], count, axis=0), 0.0))
+        if shape and shape[0] != count:
+            raise JobError(
+                f"returned shape {shape} for x of shape {(count, *start.shape)}; expected a row for each", name
+            )
+        return _Called(shape[1:], given, name)
+
+    @abstractmethod
+    def __call__(self, x: Array, t: float) -> Array:
+        """Return `(*shape, n)` values, for `x` with the sample axis last."""
+
+    def over_time(self, x: Array, times: Any) -> Array:
+        """Return rows of its values at one state, at each of the times; no rows if it cannot depend on them."""
+        return np.column_stack([self(x[..., None], t).ravel() for t in times.tolist()])
+
+
+@attrs.frozen(eq=False)
+class _Written(Coefficient):
+    formula: Formula
+
+    def __call__(self, x: Array, t: float) -> Array:
+        return self.formula({"x": x, "t": t}.get, x.shape[-1])
+
+    def over_time(self, x: Array, times: Any) -> Array:
+        if "t" not in self.formula.variables:
+            return np.empty((0, len(times)))
+        return self(np.repeat(x[..., None], len(times), axis=-1), times).reshape(-1, len(times))
+
+
+@attrs.frozen(eq=False)
+class _Called(Coefficient):
+    function: Function
+    name: str
+
+    def __call__(self, x: Array, t: float) -> Array:
+        count, values = x.shape[-1], np.asarray(self.function(np.array(x.T, order="C"), t), float)
+        if values.shape not in ((), (count, *self.shape)):
+            raise RunError(f"`{self.name}` returned shape {values.shape}; expected {(count, *self.shape)}")
+        return np.moveaxis(values, 0, -1) if values.ndim else np.broadcast_to(values, (*self.shape, count))
