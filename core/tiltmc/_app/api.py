@@ -4,11 +4,11 @@ import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from os import PathLike
-from typing import Any
 
 from tiltmc._app.execute import execute
 from tiltmc._app.sweep import each_point
 from tiltmc._base.errors import JobError, UnreliableWarning, brief
+from tiltmc._base.tables import ReadOnlyTable, Table
 from tiltmc._config.job import make_job, overridden
 from tiltmc._engine.report import Watch
 from tiltmc._files.jobs import read_job
@@ -29,7 +29,7 @@ def _warn(result: Result) -> None:
         warnings.warn(f"This result is unreliable. {reasons}", UnreliableWarning, stacklevel=4)
 
 
-def _finish(table: Mapping[str, Any], progress: bool, checkpoint: File | None) -> Result:
+def _finish(table: ReadOnlyTable, progress: bool, checkpoint: File | None) -> Result:
     if not isinstance(checkpoint, str | PathLike | None):
         raise JobError(f"expected the path of a file, got {brief(checkpoint)}", "checkpoint")
     job = make_job(table)
@@ -41,7 +41,7 @@ def _finish(table: Mapping[str, Any], progress: bool, checkpoint: File | None) -
     return result
 
 
-def _table(job: File | Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+def _table(job: File | ReadOnlyTable, overrides: ReadOnlyTable) -> Table:
     job = read_job(job) if isinstance(job, str | PathLike) else job
     if not isinstance(job, Mapping):
         raise JobError(f"expected the path of a job file or a mapping, got {brief(job)}")
@@ -49,7 +49,7 @@ def _table(job: File | Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
 
 
 def run(
-    job: File | Mapping[str, Any], /, *, progress: bool = False, checkpoint: File | None = None, **overrides: Any
+    job: File | ReadOnlyTable, /, *, progress: bool = False, checkpoint: File | None = None, **overrides: object
 ) -> Result:
     """Run a job, given as the path of a TOML or JSON file or as a mapping.
 
@@ -61,7 +61,7 @@ def run(
 
 
 def estimate(
-    model: Any, payoff: Any, *, progress: bool = False, checkpoint: File | None = None, **settings: Any
+    model: object, payoff: object, *, progress: bool = False, checkpoint: File | None = None, **settings: object
 ) -> Result:
     """Estimate the mean of `payoff` under `model`. Keywords are a job's top-level keys, or as in `run`.
 
@@ -82,7 +82,7 @@ def _collected(results: Iterable[Result]) -> list[Result]:
 
 
 def sweep(
-    job: File | Mapping[str, Any], /, over: Mapping[str, Iterable[Any]], *, progress: bool = False, **overrides: Any
+    job: File | ReadOnlyTable, /, over: Mapping[str, Iterable[object]], *, progress: bool = False, **overrides: object
 ) -> list[Result]:
     """Run a job at each combination of the values in `over`, such as `{"payoff.strike": [100, 130]}`.
 

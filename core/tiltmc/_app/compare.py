@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import product
-from typing import Any
 
 from tiltmc._app.execute import execute
 from tiltmc._base.errors import TiltmcError
+from tiltmc._base.tables import ReadOnlyTable, Table
 from tiltmc._base.traits import Trait
 from tiltmc._config.compose import complete, usable
 from tiltmc._config.job import Job, make_job, overridden
@@ -45,13 +45,13 @@ def _speed_up(result: Result, plain: Result | None, variance: float | None) -> f
     return variance / result.stderr / result.stderr * plain.seconds / plain.samples / result.seconds
 
 
-def compare(table: Mapping[str, Any], samples: int) -> list[dict[str, Any]]:
+def compare(table: ReadOnlyTable, samples: int) -> list[Table]:
     """Return a row for the job's own method, if it names one, and for each other method."""
     table = overridden(table, {"samples": samples})
     job = make_job(table)
     problem = {name: value for name, value in table.items() if name not in KINDS} | {"seed": job.settings.seed}
     own = {kind: table[kind] for kind in KINDS if kind in table}
-    results: list[tuple[dict[str, Any], Result]] = []
+    results: list[tuple[Table, Result]] = []
     failures = []
     for names in [*([own] if own else []), *methods(job)]:
         try:
@@ -79,6 +79,6 @@ def compare(table: Mapping[str, Any], samples: int) -> list[dict[str, Any]]:
     return rows + failures
 
 
-def _is_plain(method: Mapping[str, Any]) -> bool:
+def _is_plain(method: ReadOnlyTable) -> bool:
     traits = frozenset().union(*(offers(usable(kind).get(method.get(kind, ""))) for kind in KINDS))
     return {Trait.UNTILTED, Trait.INDEPENDENT} <= traits and Trait.CHOOSING not in traits

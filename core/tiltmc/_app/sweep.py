@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import product
-from typing import Any
 
 import attrs
 
 from tiltmc._app.execute import execute, versions
 from tiltmc._base.errors import JobError
+from tiltmc._base.tables import ReadOnlyTable, Table
 from tiltmc._config.component import changed
 from tiltmc._config.compose import compose
 from tiltmc._config.job import Job, Start, make_job
@@ -19,7 +19,7 @@ from tiltmc._results.result import Result
 MOST_POINTS = 100_000
 
 
-def _failed(error: Exception, job: Job, point: dict[str, Any]) -> Result:
+def _failed(error: Exception, job: Job, point: Table) -> Result:
     return Result(
         value=math.nan,
         stderr=math.nan,
@@ -41,13 +41,13 @@ def _failed(error: Exception, job: Job, point: dict[str, Any]) -> Result:
     )
 
 
-def _job_at(table: Mapping[str, Any], point: Mapping[str, Any]) -> Job:
+def _job_at(table: ReadOnlyTable, point: ReadOnlyTable) -> Job:
     for name, value in point.items():
         table = with_key(table, name, value)
     return make_job(table)
 
 
-def _first_sound(table: Mapping[str, Any], points: list[dict[str, Any]]) -> Job:
+def _first_sound(table: ReadOnlyTable, points: list[Table]) -> Job:
     errors = []
     for point in points:
         try:
@@ -70,7 +70,7 @@ def _warm(job: Job, neighbour: Result | None, watch: Watch | None) -> Result:
 
 
 def each_point(
-    table: Mapping[str, Any], over: Mapping[str, Iterable[Any]], watch: Watch | None = None
+    table: ReadOnlyTable, over: Mapping[str, Iterable[object]], watch: Watch | None = None
 ) -> Iterator[Result]:
     """Yield a result for each combination of values, the last key changing fastest. All share one seed."""
     lists = isinstance(over, Mapping) and all(isinstance(v, Iterable) and not isinstance(v, str) for v in over.values())

@@ -27,16 +27,16 @@ def ranks_of(kind: object) -> tuple[int, ...]:
     return next((mark.allowed for mark in marks if isinstance(mark, Ranks)), ())
 
 
-def is_sparse(value: Any) -> bool:
+def is_sparse(value: object) -> bool:
     return hasattr(value, "tocoo")
 
 
-def is_frozen_law(value: Any) -> bool:
+def is_frozen_law(value: object) -> bool:
     """Recognise one of scipy.stats, without importing that."""
     return hasattr(value, "dist") and hasattr(value, "kwds")
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Return `value` as strict JSON data: lists for arrays, and None for NaN and infinities."""
     if isinstance(value, np.ndarray) and np.isfinite(value).all():
         return value.tolist()

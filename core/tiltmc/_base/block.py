@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from functools import cache
 from pkgutil import resolve_name
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import attrs
 import numpy as np
@@ -15,7 +15,8 @@ from tiltmc._base.blas import single_threaded_blas
 from tiltmc._base.errors import BudgetSpent, RunError
 from tiltmc._base.notice import Notice
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
+S = TypeVar("S")
 T = TypeVar("T")
 
 
@@ -48,7 +49,7 @@ def _keep_freed_memory() -> None:
     np.empty(24 * 2**20, np.uint8)
 
 
-def in_block(function: Callable[[Any], T], kernels: Mapping[str, str], demand: Demand, timed: tuple[Any, float]) -> T:
+def in_block(function: Callable[[S], T], kernels: Mapping[str, str], demand: Demand, timed: tuple[S, float]) -> T:
     """Call `function` on an item, with the seconds that it has. Each kernel is given as `"module:function"`."""
     _keep_freed_memory()
     item, seconds = timed

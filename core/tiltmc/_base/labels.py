@@ -5,7 +5,7 @@ Components hold plain arrays and may be built long before their job, so the labe
 
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import attrs
 
@@ -17,11 +17,11 @@ Labels = tuple[tuple[str, ...], ...]
 _kept: dict[int, Labels] = {}
 
 
-class LabelledTuple(tuple[Any, ...]):
+class LabelledTuple(tuple[object, ...]):
     labels: Labels = ()
 
 
-def labels_of(value: Any) -> Labels:
+def labels_of(value: object) -> Labels:
     """Return the labels along each axis that has them."""
     if hasattr(value, "to_numpy") and hasattr(value, "axes"):
         return tuple(tuple(map(str, axis)) for axis in value.axes)
@@ -33,24 +33,24 @@ def labelled(value: T, labels: Iterable[Iterable[str]]) -> T:
     if not (axes := tuple(filter(None, map(tuple, labels)))):
         return value
     if isinstance(value, tuple):
-        copy: Any = LabelledTuple(value)
+        copy = LabelledTuple(value)
         copy.labels = axes
-        return copy
+        return cast(T, copy)
     _kept[id(value)] = axes
     weakref.finalize(value, _kept.pop, id(value), None)
     return value
 
 
-def _axes(path: str, value: Any) -> Iterator[tuple[str, tuple[str, ...]]]:
+def _axes(path: str, value: object) -> Iterator[tuple[str, tuple[str, ...]]]:
     yield from ((path, axis) for axis in labels_of(value))
-    if attrs.has(type(value)):
-        value = {field.alias: getattr(value, field.name) for field in attrs.fields(type(value)) if field.init}
+    if attrs.has(cls := type(value)):
+        value = {field.alias: getattr(value, field.name) for field in attrs.fields(cls) if field.init}
     if isinstance(value, Mapping | tuple):
         for name, item in value.items() if isinstance(value, Mapping) else enumerate(value):
             yield from _axes(f"{path}[{name}]" if isinstance(name, int) else f"{path}.{name}", item)
 
 
-def check_order(components: Mapping[str, Any]) -> None:
+def check_order(components: Mapping[str, object]) -> None:
     """Refuse the same labels in two orders, as entries are matched by position."""
     first: dict[tuple[str, ...], tuple[str, list[str], tuple[str, ...]]] = {}
     for kind, part in components.items():

@@ -16,7 +16,6 @@ from functools import cached_property
 from importlib import import_module
 from importlib.util import find_spec
 from types import CodeType, FunctionType, MappingProxyType, MemberDescriptorType, MethodType, ModuleType
-from typing import Any
 
 import attrs
 import numpy as np
@@ -24,7 +23,7 @@ import numpy as np
 from tiltmc._checkpoints.references import imports, variables
 from tiltmc._config.registry import is_built_in
 
-Parts = Mapping[str, Any]
+Parts = Mapping[str, object]
 
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, range, type(...))
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
@@ -36,7 +35,7 @@ def short_digest(content: object) -> str:
     return hashlib.sha256(ascii(content).encode()).hexdigest()[:16]
 
 
-def _instructions(code: Any) -> Any:
+def _instructions(code: object) -> object:
     """Return what code does, without its place in a file."""
     if isinstance(code, CodeType):
         return code.co_code, code.co_names, code.co_exceptiontable, [_instructions(item) for item in code.co_consts]
@@ -44,11 +43,11 @@ def _instructions(code: Any) -> Any:
 
 
 class _Trial(pickle.Pickler):
-    def persistent_id(self, value: Any) -> int | None:
+    def persistent_id(self, value: object) -> int | None:
         return 0 if isinstance(value, FunctionType | type | ModuleType | np.ndarray | np.ufunc) else None
 
 
-def _is_data(value: Any) -> bool:
+def _is_data(value: object) -> bool:
     """What holds a file or a lock, as a progress bar does, is not."""
     try:
         _Trial(io.BytesIO()).dump(value)
@@ -57,13 +56,13 @@ def _is_data(value: Any) -> bool:
     return not isinstance(value, _GENERATORS)
 
 
-def _attributes(value: Any) -> dict[str, Any]:
+def _attributes(value: object) -> dict[str, object]:
     slots = (slot for cls in type(value).__mro__ for slot in vars(cls).values() if type(slot) is MemberDescriptorType)
     held = {slot.__name__: getattr(value, slot.__name__, None) for slot in slots} | getattr(value, "__dict__", {})
     return {f".{name}": item for name, item in held.items() if not str(name).endswith("__")}
 
 
-def _members(holder: type | ModuleType) -> Iterator[tuple[str, Any]]:
+def _members(holder: type | ModuleType) -> Iterator[tuple[str, object]]:
     for name, member in list(vars(holder).items()):
         written = isinstance(member, FunctionType) and not member.__code__.co_filename.startswith("<attrs")
         if written or not name.endswith("__"):
@@ -73,7 +72,7 @@ def _members(holder: type | ModuleType) -> Iterator[tuple[str, Any]]:
 @attrs.define
 class _Walk:
     plugins: set[str]
-    seen: dict[int, tuple[str, Any]] = attrs.field(factory=dict)
+    seen: dict[int, tuple[str, object]] = attrs.field(factory=dict)
 
     def is_library(self, module: object) -> bool:
         """A library's code is known by its name, so that upgrading it keeps a checkpoint."""
@@ -88,7 +87,7 @@ class _Walk:
             place = str(spec and (spec.origin or spec.submodule_search_locations))
         return "site-packages" in place or "dist-packages" in place
 
-    def function(self, function: FunctionType) -> tuple[Any, Parts]:
+    def function(self, function: FunctionType) -> tuple[object, Parts]:
         own = not self.is_library(function.__globals__.get("__name__"))
         if not own and "<locals>" not in function.__code__.co_qualname:
             return function.__qualname__, {}
@@ -105,7 +104,7 @@ class _Walk:
             parts |= {" > its code": code} | {f".{name}": item for name, item in vars(function).items()}
         return function.__qualname__, parts
 
-    def instance(self, value: Any) -> tuple[Any, Parts]:
+    def instance(self, value: object) -> tuple[object, Parts]:
         cls = type(value)
         if is_built_in(cls.__module__) and attrs.has(cls):
             return None, {f".{field.alias}": getattr(value, field.name) for field in attrs.fields(cls) if field.init}
@@ -126,7 +125,7 @@ class _Walk:
                 return cls.__name__, {" > its state": state}
         return getattr(value, "__qualname__", cls.__name__), {}
 
-    def opened(self, value: Any) -> tuple[Any, Parts]:
+    def opened(self, value: object) -> tuple[object, Parts]:
         """Return a value's own content, and its parts."""
         if isinstance(value, CodeType):
             return _instructions(value), {}
@@ -139,7 +138,7 @@ class _Walk:
         if isinstance(value, type):
             library = self.is_library(value.__module__)
             return value.__name__, {} if library else dict(_members(value)) | {" > its bases": value.__bases__}
-        content: Any
+        content: object
         if isinstance(value, np.ndarray) and hasattr(value, "mask"):
             return "masked", {".data": np.asarray(value), ".mask": value.mask}
         if isinstance(value, np.ndarray | np.generic):
@@ -161,13 +160,13 @@ class _Walk:
             return self.instance(value)
         return content, parts if self.is_library(type(value).__module__) else {**parts, **self.instance(value)[1]}
 
-    def name(self, key: Any) -> str:
+    def name(self, key: object) -> str:
         return repr(key) if type(key) in _SCALARS else self.whole(key)
 
-    def whole(self, value: Any) -> str:
+    def whole(self, value: object) -> str:
         return short_digest(list(_Walk(self.plugins, dict(self.seen)).entries("", value, _MOST_DEPTH // 2)))
 
-    def entries(self, path: str, value: Any, depth: int = 0) -> Iterator[tuple[str, str]]:
+    def entries(self, path: str, value: object, depth: int = 0) -> Iterator[tuple[str, str]]:
         if type(value) in _SCALARS:
             # A reading of the clock, kept for a log, differs in each run of one script.
             if not (type(value) is float and value % 1 and 0 <= time.time() - value < _WEEK):

@@ -10,13 +10,13 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import attrs
 import numpy as np
 
 from tiltmc._base.errors import JobError, RunError
 from tiltmc._base.notice import Notice
+from tiltmc._base.tables import Table
 from tiltmc._checkpoints.identity import Identity
 from tiltmc._checkpoints.journal import Journal
 from tiltmc._config.component import changed
@@ -28,13 +28,13 @@ FORMAT = 1
 _TYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 
 
-def _encoded(value: Any) -> Any:
+def _encoded(value: np.ndarray | np.generic) -> object:
     array = np.asarray(value)
     data = base64.b64encode(array.astype(kind := _TYPES[array.dtype.kind]).tobytes()).decode()
     return {"array": data, "type": kind, "shape": array.shape} if isinstance(value, np.ndarray) else value.item()
 
 
-def _decoded(table: dict[str, Any]) -> Any:
+def _decoded(table: Table) -> object:
     if table.keys() != {"array", "type", "shape"} or table["type"] not in _TYPES.values():
         return table
     return np.frombuffer(base64.b64decode(table["array"]), table["type"]).reshape(table["shape"]).copy()
@@ -44,7 +44,7 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+def _read(path: Path) -> tuple[Table, Table]:
     try:
         first, _, body = path.read_text(encoding="utf-8").partition("\n")
         header = json.loads(first)
@@ -68,7 +68,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 @attrs.define(eq=False)
 class _File:
     path: Path
-    header: dict[str, Any]
+    header: Table
     notices: list[Notice]
 
     def write(self, journal: Journal) -> None:
@@ -103,7 +103,7 @@ def checkpointed(
     try:
         identity = Identity.of(job, pipeline)
         header = {"tiltmc-checkpoint": FORMAT, "seed": job.settings.seed, **identity.to_dict()}
-        file, content = _File(path, header, notices), dict[str, Any]()
+        file, content = _File(path, header, notices), Table()
         if path.exists():
             stored, content = _read(path)
             if difference := identity.difference(stored):
@@ -119,10 +119,7 @@ def checkpointed(
         if not content:
             file.write(journal)
         try:
-            yield (
-                attrs.evolve(job, settings=changed(job.settings, seed=stored["seed"])) if content else job,
-                journal,
-            )
+            yield attrs.evolve(job, settings=changed(job.settings, seed=header["seed"])) if content else job, journal
         finally:
             identity.forget_state()
             header |= identity.to_dict()

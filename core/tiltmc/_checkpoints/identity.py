@@ -12,6 +12,7 @@ import numpy as np
 
 from tiltmc._base.arrays import Array, is_frozen_law, is_sparse
 from tiltmc._base.random import Points, Stream
+from tiltmc._base.tables import ReadOnlyTable, Table
 from tiltmc._checkpoints.digests import digests, short_digest
 from tiltmc._config.job import Job
 from tiltmc._config.registry import is_built_in
@@ -28,7 +29,7 @@ def _keys(job: Job) -> str:
     return hashlib.sha256(json.dumps(kept, sort_keys=True).encode()).hexdigest()
 
 
-def _foreign(path: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _foreign(path: str, value: Any) -> Iterator[tuple[str, object]]:
     """Yield the objects that the job's keys can only name."""
     cls = type(value)
     if attrs.has(cls) and is_built_in(cls.__module__):
@@ -64,7 +65,7 @@ def _fingerprint(problem: Problem) -> list[float]:
 class Identity:
     keys: str
     fingerprint: list[float]
-    _roots: dict[str, Any]
+    _roots: dict[str, object]
     _plugins: set[str]
     _code: dict[str, str]
 
@@ -84,16 +85,16 @@ class Identity:
         now = digests(self._roots, self._plugins)
         self._code = {path: digest for path, digest in self._code.items() if now.get(path) == digest}
 
-    def forget_as(self, stored: Mapping[str, Any]) -> None:
+    def forget_as(self, stored: ReadOnlyTable) -> None:
         """Leave out what an earlier run found to be state."""
         kept = stored.get("code", {})
         self._code = {path: digest for path, digest in self._code.items() if short_digest(path) in kept}
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Table:
         code = {short_digest(path): digest for path, digest in self._code.items()}
         return {"job": self.keys, "fingerprint": self.fingerprint, "code": code}
 
-    def difference(self, stored: Mapping[str, Any]) -> str | None:
+    def difference(self, stored: ReadOnlyTable) -> str | None:
         """Say how the job that `to_dict` stored differs from this one."""
         if stored["job"] != self.keys:
             return "its keys differ"

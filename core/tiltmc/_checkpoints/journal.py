@@ -12,10 +12,12 @@ from typing import Any
 import attrs
 import numpy as np
 
+from tiltmc._base.tables import Table
+
 SECONDS_BETWEEN_WRITES = 2.0
 
 
-def as_stored(data: Any) -> Any:
+def as_stored(data: object) -> Any:
     """Return data as it will be after storing, down to the arrays' layout, which can change a product's bits."""
     if isinstance(data, Mapping):
         return {name: as_stored(item) for name, item in data.items()}
@@ -31,8 +33,8 @@ class Journal:
     """`stages` holds outcomes by name. `trails` holds, by name, the marks of a series in rising order."""
 
     write: Callable[["Journal"], None]
-    stages: dict[str, Any] = attrs.field(factory=dict)
-    trails: dict[str, list[dict[str, Any]]] = attrs.field(factory=dict)
+    stages: Table = attrs.field(factory=dict)
+    trails: dict[str, list[Table]] = attrs.field(factory=dict)
     _due: float = -math.inf
 
     @property
@@ -45,7 +47,7 @@ class Journal:
         now = time.perf_counter()
         self._due = now + max(SECONDS_BETWEEN_WRITES, 20 * (now - started))
 
-    def nearest(self, name: str, held: int, wanted: int, beyond: bool) -> dict[str, Any] | None:
+    def nearest(self, name: str, held: int, wanted: int, beyond: bool) -> Table | None:
         """Return the mark to go on from, if one is past `held`. It passes `wanted` only if `beyond`."""
         marks = [mark for mark in self.trails.get(name, ()) if mark["samples"] > held]
         enough = next((mark for mark in marks if mark["samples"] >= wanted), None)
@@ -53,7 +55,7 @@ class Journal:
             return enough
         return next((mark for mark in reversed(marks) if mark["samples"] < wanted), None)
 
-    def mark(self, name: str, mark: dict[str, Any]) -> None:
+    def mark(self, name: str, mark: Table) -> None:
         """Add a mark. One that is not `read` is kept only until the next, and so is any `resume` in it."""
         marks = self.trails.setdefault(name, [])
         if marks and marks[-1]["samples"] > mark["samples"]:

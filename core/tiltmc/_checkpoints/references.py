@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from importlib.util import resolve_name
 from types import CodeType, FunctionType, MemberDescriptorType, ModuleType
-from typing import Any
 
 _ABSENT = object()
 
@@ -18,7 +17,7 @@ def _bodies(code: CodeType) -> Iterator[list[dis.Instruction]]:
             yield from _bodies(inner)
 
 
-def _stored(holder: Any, name: str) -> Any:
+def _stored(holder: object, name: str) -> object:
     """Return an attribute that is only stored, as a method or a property may read any other."""
     if isinstance(holder, ModuleType):
         return vars(holder).get(name, _ABSENT)
@@ -30,7 +29,7 @@ def _stored(holder: Any, name: str) -> Any:
     return getattr(holder, "__dict__", {}).get(name, _ABSENT)
 
 
-def _narrowed(name: str, value: Any, steps: list[dis.Instruction], at: int) -> tuple[str, Any]:
+def _narrowed(name: str, value: object, steps: list[dis.Instruction], at: int) -> tuple[str, object]:
     """Follow `options.strike` or `options["strike"]`, so that the other options may change."""
     while at + 1 < len(steps):
         step, part = steps[at], _ABSENT
@@ -45,9 +44,9 @@ def _narrowed(name: str, value: Any, steps: list[dis.Instruction], at: int) -> t
     return name, value
 
 
-def variables(function: FunctionType, *, with_globals: bool) -> dict[str, Any]:
+def variables(function: FunctionType, *, with_globals: bool) -> dict[str, object]:
     """Return the variables of enclosing scopes that a function loads, by the text that names them."""
-    cells, found = {}, dict[str, Any]()
+    cells, found = {}, dict[str, object]()
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # not assigned yet
             cells[name] = cell.cell_contents

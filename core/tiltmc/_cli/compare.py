@@ -1,8 +1,8 @@
 """`tiltmc compare`."""
 
 import json
-from typing import Any
 
+from tiltmc._base.tables import Table
 from tiltmc._cli.exits import errors_as_exits, say
 from tiltmc._cli.options import AsJson, Changes, JobFile, Plugins, Workers, job_table
 
@@ -11,7 +11,7 @@ _KINDS = ("estimator", "measure", "optimizer", "sampler")
 _HEADINGS = (*_KINDS, "value", "error", "variance", "seconds", "speed-up", "notes")
 
 
-def _cells(row: dict[str, Any]) -> list[str]:
+def _cells(row: Table) -> list[str]:
     from tiltmc._results.summary import to_precision
 
     names = [str(row["method"].get(kind, "-")) for kind in _KINDS]

@@ -3,11 +3,12 @@
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from tiltmc._base.errors import JobError
+from tiltmc._base.tables import Table
 
 JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="A TOML or JSON job file.", show_default=False)]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the summary.")]
@@ -21,7 +22,7 @@ Plugins = Annotated[
 ]
 
 
-def read_value(text: str) -> Any:
+def read_value(text: str) -> object:
     """Read a TOML value. Anything else is text, so that names and expressions need no quotes."""
     import tomllib
 
@@ -38,7 +39,7 @@ def load_plugins(files: list[Path] | None) -> None:
         load_file(file)
 
 
-def job_table(file: Path, changes: list[str] | None, workers: int | None, plugins: list[Path] | None) -> dict[str, Any]:
+def job_table(file: Path, changes: list[str] | None, workers: int | None, plugins: list[Path] | None) -> Table:
     from tiltmc._config.keys import with_key
     from tiltmc._files.jobs import read_job
 
@@ -54,7 +55,7 @@ def job_table(file: Path, changes: list[str] | None, workers: int | None, plugin
     return table
 
 
-def check_outputs(outputs: dict[str, Path | None], files: list[Path], tables: Iterable[dict[str, Any]]) -> None:
+def check_outputs(outputs: dict[str, Path | None], files: list[Path], tables: Iterable[Table]) -> None:
     """Refuse to write over another output, the `files`, a file that the jobs' `tables` name, or a plugin's module."""
     from tiltmc._files.jobs import files_named
     from tiltmc._files.output import check_writable

@@ -32,12 +32,8 @@ def new_plugin(name: Name, kind: Kind) -> None:
             raise JobError(f"there is already a {kind} '{canonical(name)}'; choose another name")
         if (folder := Path(name)).exists():
             raise JobError(f"{folder} exists already; choose another name, or move it")
-        names = {
-            "name": canonical(name),
-            "kind": kind,
-            "module": module,
-            "cls": "".join(map(str.title, [*words, kind])),
-        }
+        cls = "".join(map(str.title, [*words, kind]))
+        names = {"name": canonical(name), "kind": kind, "module": module, "cls": cls}
         files = {"pyproject.toml": ["pyproject"], f"{module}.py": [kind, "hook"], f"tests/test_{module}.py": ["tests"]}
         try:
             (folder / "tests").mkdir(parents=True)

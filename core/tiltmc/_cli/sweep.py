@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from tiltmc._base.errors import JobError
+from tiltmc._base.tables import Table
 from tiltmc._cli.exits import DONE, DOUBTFUL, FAILED, INTERRUPTED, errors_as_exits, exit_status, say
 from tiltmc._cli.options import AsJson, Changes, JobFile, Plugins, Workers, check_outputs, job_table, read_value
 from tiltmc._cli.table import as_csv, check_format, lines
@@ -29,7 +30,7 @@ Output = Annotated[
 _MOST_IN_RANGE = 100_000
 
 
-def _range(text: str) -> list[Any]:
+def _range(text: str) -> list[object]:
     try:
         start, stop, step = map(Decimal, text.split(":"))
         steps = (stop - start) / step if step else None
@@ -44,14 +45,14 @@ def _range(text: str) -> list[Any]:
     return [read_value(str(start + at * step)) for at in range(int(steps) + 1)]
 
 
-def _values(text: str) -> list[Any]:
+def _values(text: str) -> list[object]:
     if ":" in text and re.fullmatch(r"[-+\d.:_eE%\s]+", text):
         return _range(text)
     listed = read_value(f"[{text}]")
     return listed if isinstance(listed, list) else [read_value(part) for part in text.split(",")]
 
 
-def _axes(over: list[str]) -> dict[str, list[Any]]:
+def _axes(over: list[str]) -> dict[str, list[object]]:
     axes = {}
     for text in over:
         name, _, values = (part.strip() for part in text.partition("="))
@@ -66,7 +67,7 @@ def _axes(over: list[str]) -> dict[str, list[Any]]:
     return axes
 
 
-def _variants(table: dict[str, Any], axes: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
+def _variants(table: Table, axes: dict[str, list[object]]) -> Iterator[Table]:
     """Yield the job, and the job with each value that may name a file."""
     from tiltmc._config.keys import with_key
 

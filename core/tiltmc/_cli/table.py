@@ -4,9 +4,10 @@ import csv
 import io
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from tiltmc._base.errors import JobError
+from tiltmc._base.tables import Table
 
 if TYPE_CHECKING:
     from tiltmc._results.result import Result
@@ -14,37 +15,26 @@ if TYPE_CHECKING:
 _OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".tsv", ".html", ".toml", ".npy", ".parquet", ".pdf", ".yaml", ".yml")
 
 
-def _row(result: "Result") -> dict[str, Any]:
+def _row(result: "Result") -> Table:
     row = result.diagnostics.get("point", {}) | {"value": result.value, "stderr": result.stderr}
     row |= {"low": result.interval[0], "high": result.interval[1]}
-    extras = {
-        "lower": result.lower,
-        "upper": result.upper,
-        "shortfall": result.shortfall,
-        **(result.sensitivities or {}),
-    }
-    for name, figure in extras.items():
+    extras = {"lower": result.lower, "upper": result.upper, "shortfall": result.shortfall}
+    for name, figure in (extras | (result.sensitivities or {})).items():
         label = f"d({name})" if "." in name else name
         row |= {label: figure["value"], f"{label} stderr": figure["stderr"]} if figure else {}
-    codes = " ".join(warning["code"] for warning in result.warnings)
-    return row | {
-        "status": result.status,
-        "reliable": result.reliable,
-        "evaluations": result.evaluations,
-        "warnings": codes,
-    }
+    row |= {"status": result.status, "reliable": result.reliable, "evaluations": result.evaluations}
+    return row | {"warnings": " ".join(warning["code"] for warning in result.warnings)}
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     """Keep a spreadsheet from reading text as a formula."""
     if isinstance(cell, float) and math.isnan(cell):
         return ""
-    return (
-        f"'{cell}" if isinstance(cell, str) and (cell[:1] in "\t\r" or cell.lstrip()[:1] in "=+-@") and cell else cell
-    )
+    risky = isinstance(cell, str) and cell and (cell[:1] in "\t\r" or cell.lstrip()[:1] in "=+-@")
+    return f"'{cell}" if risky else cell
 
 
-def lines(results: list["Result"]) -> list[list[Any]]:
+def lines(results: list["Result"]) -> list[list[object]]:
     rows = list(map(_row, results))
     names = list(max(rows, key=len, default=()))
     return [names, *([row.get(name, "") for name in names] for row in rows)]

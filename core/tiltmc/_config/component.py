@@ -9,7 +9,7 @@ import numpy as np
 
 from tiltmc._base.arrays import is_frozen_law, is_sparse, plain
 from tiltmc._base.errors import JobError, brief
-from tiltmc._config.convert import convert, keys_of
+from tiltmc._config.convert import Field, convert, keys_of
 
 T = TypeVar("T")
 
@@ -24,7 +24,7 @@ BOUNDS = {
 def key(
     doc: str,
     *,
-    default: Any = attrs.NOTHING,
+    default: object = attrs.NOTHING,
     above: float | None = None,
     least: float | None = None,
     below: float | None = None,
@@ -41,7 +41,7 @@ def key(
     return attrs.field(default=default, kw_only=kw_only, alias=alias, metadata={"doc": doc, "bounds": bounds})
 
 
-def _checked(value: Any, owner: Any, field: "attrs.Attribute[Any]") -> Any:
+def _checked(value: object, owner: Any, field: Field) -> object:
     name = field.alias or field.name
     value = convert(value, keys_of(owner.__class__)[name][1], name)
     if isinstance(value, int | float | np.ndarray):
@@ -53,7 +53,7 @@ def _checked(value: Any, owner: Any, field: "attrs.Attribute[Any]") -> Any:
     return value
 
 
-def _add_checks(_: type, fields: list["attrs.Attribute[Any]"]) -> list["attrs.Attribute[Any]"]:
+def _add_checks(_: type, fields: list[Field]) -> list[Field]:
     check = attrs.Converter(_checked, takes_self=True, takes_field=True)
     return [field.evolve(converter=check) if field.init else field for field in fields]
 
@@ -67,7 +67,7 @@ def component(cls: type[T]) -> type[T]:
     return attrs.frozen(cls, slots=False, eq=False, field_transformer=_add_checks)
 
 
-def changed(component: T, /, **keys: Any) -> T:
+def changed(component: T, /, **keys: object) -> T:
     """Return a component with other values for some keys, checked as a job's would be."""
     return attrs.evolve(cast(Any, component), **keys)
 
@@ -75,16 +75,12 @@ def changed(component: T, /, **keys: Any) -> T:
 def as_data(value: Any, *, defaults: bool = True) -> Any:
     """Return a component, or one of its values, as job data. Python objects are only named."""
     if attrs.has(type(value)):
-        keys = {
-            name: item
-            for name, (field, _) in keys_of(cast(Any, type(value))).items()
-            if not (
-                isinstance(item := getattr(value, field.name), str | int | float)
-                and not defaults
-                and item == field.default
-            )
+        return {
+            name: as_data(item, defaults=defaults)
+            for name, (field, _) in keys_of(value.__class__).items()
+            if (item := getattr(value, field.name)) is not None
+            and (defaults or not isinstance(item, str | int | float) or item != field.default)
         }
-        return {name: as_data(item, defaults=defaults) for name, item in keys.items() if item is not None}
     if isinstance(value, Mapping) and is_frozen_law(value.get("dist")):
         return as_data({**value, **as_data(value["dist"])})
     if isinstance(value, Mapping):

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from functools import cache, partial
 from os import PathLike
 from types import NoneType, UnionType
-from typing import Any, Literal, Union, cast, get_args, get_origin, get_type_hints
+from typing import Any, Literal, TypeAlias, TypeGuard, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
 import attrs
 import cattrs
@@ -20,24 +20,31 @@ from tiltmc._base.labels import labelled, labels_of
 from tiltmc._files.data import MOST_ENTRIES, MOST_STATES, read_array
 from tiltmc._files.numbers import Ambiguous, number
 
-_SCALARS = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
+T = TypeVar("T")
+Field: TypeAlias = "attrs.Attribute[object]"
+
+_SCALARS: dict[object, str] = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
 _FILE_NAME = re.compile(r"(?i)[^={\s]{1,200}\.(csv|tsv|txt|dat|npy|mtx)\b")
 _RANKS = ("a number", "a list of numbers", "a matrix (a list of rows of equal length)")
 
 
-def is_union(kind: Any) -> bool:
+def is_union(kind: object) -> bool:
     return get_origin(kind) in (Union, UnionType)
 
 
-def has_origin(origin: Any, kind: Any) -> bool:
+def has_origin(origin: object, kind: object) -> bool:
     return get_origin(kind) is origin
 
 
-def is_function(kind: Any) -> bool:
+def is_function(kind: object) -> bool:
     return has_origin(collections.abc.Callable, kind)
 
 
-def expected(kind: Any) -> str:
+def is_table(kind: object) -> TypeGuard[type]:
+    return isinstance(kind, type) and attrs.has(kind)
+
+
+def expected(kind: object) -> str:
     """Describe a type in a job writer's words."""
     if ranks := ranks_of(kind):
         return " or ".join(_RANKS[rank] for rank in ranks)
@@ -50,16 +57,16 @@ def expected(kind: Any) -> str:
         return f"a list, each entry {expected(get_args(kind)[0])}"
     if is_function(kind):
         return "a Python function"
-    if get_origin(kind) is collections.abc.Mapping or attrs.has(kind):
+    if get_origin(kind) is collections.abc.Mapping or is_table(kind):
         return "a table"
     return _SCALARS.get(kind, "any value")
 
 
-def _mismatch(value: Any, kind: Any) -> JobError:
+def _mismatch(value: object, kind: object) -> JobError:
     return JobError(f"expected {expected(kind)}, got {brief(value)}")
 
 
-def _unquoted(value: Any, depth: int = 0) -> Any:
+def _unquoted(value: object, depth: int = 0) -> object:
     """Read numbers that were written as text, alone or in lists."""
     if isinstance(value, list | tuple) and depth < 2 and not {str, list, tuple}.isdisjoint(map(type, value)):
         return [_unquoted(item, depth + 1) for item in value]
@@ -84,7 +91,7 @@ def _refuse_disguised(value: Any, depth: int = 0) -> None:
         raise JobError(f"expected a number, not a date or a duration such as {brief(value)}; 30 days is 30 / 365 years")
 
 
-def _number(value: Any, kind: Any) -> float | int:
+def _number(value: object, kind: type[float]) -> float | int:
     _refuse_disguised(value)
     value = _unquoted(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -100,20 +107,20 @@ def _number(value: Any, kind: Any) -> float | int:
     return kind(value)
 
 
-def _exactly(value: Any, kind: Any) -> Any:
+def _exactly(value: object, kind: type) -> object:
     if not isinstance(value, bool | np.bool_ if kind is bool else kind):
         raise _mismatch(value, kind)
     return kind(value)
 
 
-def _holds_truth_value(value: Any) -> bool:
+def _holds_truth_value(value: object) -> bool:
     if not isinstance(value, list | tuple):
         return False
     kinds = set(map(type, value))
     return bool in kinds or (not kinds.isdisjoint((list, tuple)) and any(map(_holds_truth_value, value)))
 
 
-def _sparse(value: Any) -> Any:
+def _sparse(value: object) -> object:
     """Read a SciPy sparse matrix, or a square one's table of `size`, `rows`, `columns` and `values`."""
     from scipy.sparse import csr_array
 
@@ -133,7 +140,7 @@ def _sparse(value: Any) -> Any:
     return matrix
 
 
-def _array(value: Any, kind: Any) -> Any:
+def _array(value: Any, kind: object) -> object:
     if isinstance(value, Mapping) and value.keys() == {"file"} and isinstance(value["file"], str | PathLike):
         value = read_array(str(value["file"]), ranks_of(kind))
     if isinstance(value, str) and (name := _FILE_NAME.search(value[:300])):
@@ -146,11 +153,7 @@ def _array(value: Any, kind: Any) -> Any:
         return _sparse(value)
     if is_sparse(value) and math.prod(value.shape) > MOST_ENTRIES:
         raise JobError(f"may have at most {MOST_ENTRIES:,} entries")
-    if (
-        hasattr(value, "columns")
-        and list(value.columns) != list(value.index)
-        and set(value.columns) == set(value.index)
-    ):
+    if hasattr(value, "columns") and list(value.columns) != list(value.index) and {*value.columns} == {*value.index}:
         raise JobError("the rows' labels are in another order than the columns'")
     value = value.toarray() if is_sparse(value) else _unquoted(value)
     value = value.to_numpy().tolist() if hasattr(value, "to_numpy") else value
@@ -168,7 +171,7 @@ def _array(value: Any, kind: Any) -> Any:
     return labelled(array, labels) if array.ndim else float(array)
 
 
-def _choice(value: Any, kind: Any) -> Any:
+def _choice(value: object, kind: object) -> str:
     value = value.strip().lower().replace("_", "-") if isinstance(value, str) else value
     if isinstance(value, str) and value not in get_args(kind):
         raise JobError(f"unknown choice {brief(value)}. {suggest(value, get_args(kind))}")
@@ -177,7 +180,7 @@ def _choice(value: Any, kind: Any) -> Any:
     return value
 
 
-def _union(value: Any, kind: Any) -> Any:
+def _union(value: object, kind: object) -> object:
     if value is None and NoneType in get_args(kind):
         return None
     if isinstance(value, str) and str in get_args(kind):
@@ -194,7 +197,7 @@ def _union(value: Any, kind: Any) -> Any:
     raise specific or _mismatch(value, kind)
 
 
-def _sequence(value: Any, kind: Any) -> tuple[Any, ...]:
+def _sequence(value: object, kind: object) -> tuple[object, ...]:
     labels = labels_of(value)
     value = value.to_numpy() if hasattr(value, "to_numpy") else value
     if not (isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)):
@@ -202,21 +205,21 @@ def _sequence(value: Any, kind: Any) -> tuple[Any, ...]:
     return labelled(tuple(convert(item, get_args(kind)[0], f"[{at}]") for at, item in enumerate(value)), labels)
 
 
-def _mapping(value: Any, kind: Any) -> dict[str, Any]:
+def _mapping(value: Any, kind: object) -> dict[str, object]:
     value = value.to_dict() if hasattr(value, "to_numpy") else value
     if not isinstance(value, Mapping):
         raise _mismatch(value, kind)
     return {convert(name, str): convert(item, get_args(kind)[1], name) for name, item in value.items()}
 
 
-def _function(value: Any, kind: Any) -> Any:
+def _function(value: object, kind: object) -> object:
     if not callable(value):
         raise _mismatch(value, kind)
     return value
 
 
 @cache
-def keys_of(cls: type) -> dict[str, tuple["attrs.Attribute[Any]", Any]]:
+def keys_of(cls: type) -> dict[str, tuple[Field, object]]:
     """Return a component's job keys, each with its field and its type."""
     if not attrs.has(cls):
         return {}
@@ -224,13 +227,13 @@ def keys_of(cls: type) -> dict[str, tuple["attrs.Attribute[Any]", Any]]:
     return {field.alias: (field, types.get(field.name, Any)) for field in attrs.fields(cls) if field.init}
 
 
-def build(value: Any, cls: Any) -> Any:
+def build(value: object, cls: type[T]) -> T:
     """Build a component from its table."""
     if isinstance(value, cls):
         return value
     if not isinstance(value, Mapping):
         raise _mismatch(value, cls)
-    keys = keys_of(cls)
+    keys = keys_of(cast(type, cls))
     for name in value:
         if name not in keys:
             raise JobError(f"unknown key. {suggest(name, keys)}", str(name))
@@ -263,7 +266,7 @@ def _converter() -> cattrs.BaseConverter:
     return converter
 
 
-def convert(value: Any, kind: Any, key: str = "") -> Any:
+def convert(value: object, kind: Any, key: str = "") -> Any:
     """Return `value` as the type `kind`, or raise a `JobError` that names `key`."""
     try:
         return _converter().structure(value, kind)

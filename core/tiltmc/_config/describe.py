@@ -4,24 +4,20 @@ import collections.abc
 import inspect
 import json
 from types import NoneType
-from typing import Any, Literal, NamedTuple, get_args, get_origin
+from typing import Literal, NamedTuple, get_args, get_origin
 
 import attrs
 
 from tiltmc._base.arrays import ranks_of
+from tiltmc._base.tables import Table
 from tiltmc._config.component import BOUNDS, as_data
-from tiltmc._config.convert import expected, is_function, is_union, keys_of
+from tiltmc._config.convert import expected, is_function, is_table, is_union, keys_of
 from tiltmc._config.job import Settings
 from tiltmc._config.registry import catalog
 from tiltmc._protocols.component import REQUIRED
 
-_JSON_TYPES = {float: "number", int: "integer", bool: "boolean", str: "string"}
-_JSON_BOUNDS = {
-    "above": "exclusiveMinimum",
-    "least": "minimum",
-    "below": "exclusiveMaximum",
-    "most": "maximum",
-}
+_JSON_TYPES: dict[object, str] = {float: "number", int: "integer", bool: "boolean", str: "string"}
+_JSON_BOUNDS = {"above": "exclusiveMinimum", "least": "minimum", "below": "exclusiveMaximum", "most": "maximum"}
 
 
 class KeyDoc(NamedTuple):
@@ -35,8 +31,8 @@ def summary(cls: type) -> str:
     return (inspect.getdoc(cls) or "").split("\n\n")[0].replace("\n", " ")
 
 
-def _tables_in(kind: Any) -> list[type]:
-    if attrs.has(kind):
+def _tables_in(kind: object) -> list[type]:
+    if is_table(kind):
         return [kind]
     return [table for inner in get_args(kind) for table in _tables_in(inner)]
 
@@ -55,11 +51,11 @@ def key_docs(cls: type, prefix: str = "") -> list[KeyDoc]:
     return docs
 
 
-def _array_schema(rank: int, number: dict[str, Any]) -> dict[str, Any]:
+def _array_schema(rank: int, number: Table) -> Table:
     return {"type": "array", "minItems": 1, "items": _array_schema(rank - 1, number)} if rank else number
 
 
-def _schema(kind: Any, bounds: dict[str, float]) -> dict[str, Any]:
+def _schema(kind: object, bounds: dict[str, float]) -> Table:
     if ranks := ranks_of(kind):
         return {"anyOf": [_array_schema(rank, _schema(float, bounds)) for rank in ranks] + [{"type": "object"}]}
     if is_union(kind):
@@ -71,34 +67,28 @@ def _schema(kind: Any, bounds: dict[str, float]) -> dict[str, Any]:
         return {"type": "array", "items": _schema(get_args(kind)[0], {})}
     if get_origin(kind) is collections.abc.Mapping:
         return {"type": "object", "additionalProperties": _schema(get_args(kind)[1], {})}
-    if attrs.has(kind):
+    if is_table(kind):
         return _table_schema(kind)
     limits = {_JSON_BOUNDS[side]: bound for side, bound in bounds.items() if kind in (int, float)}
     return {"type": _JSON_TYPES[kind], **limits} if kind in _JSON_TYPES else {}
 
 
-def _table_schema(cls: type, more: dict[str, Any] | None = None, required: tuple[str, ...] = ()) -> dict[str, Any]:
+def _table_schema(cls: type, more: Table | None = None, required: tuple[str, ...] = ()) -> Table:
     keys = keys_of(cls)
     properties = {
-        name: {
-            "description": field.metadata.get("doc", ""),
-            **_schema(kind, field.metadata.get("bounds", {})),
-        }
+        name: {"description": field.metadata.get("doc", ""), **_schema(kind, field.metadata.get("bounds", {}))}
         for name, (field, kind) in keys.items()
     }
     return {
         "type": "object",
         "description": summary(cls),
         "properties": {**(more or {}), **properties},
-        "required": [
-            *required,
-            *(name for name, (field, _) in keys.items() if field.default is attrs.NOTHING),
-        ],
+        "required": [*required, *(name for name, (field, _) in keys.items() if field.default is attrs.NOTHING)],
         "additionalProperties": False,
     }
 
 
-def job_schema() -> dict[str, Any]:
+def job_schema() -> Table:
     """Return the JSON schema of a job, for the installed plugins."""
     kinds = {}
     for kind in REQUIRED:

@@ -8,6 +8,8 @@ import attrs
 import numpy as np
 
 from tiltmc._base.errors import JobError, suggest
+from tiltmc._base.tables import ReadOnlyTable, Table
+from tiltmc._config.component import changed
 from tiltmc._config.convert import keys_of
 from tiltmc._config.job import overridden
 
@@ -20,7 +22,7 @@ def parsed(text: str) -> KeyPath:
     return [int(index) if index else name for name, index in re.findall(r"([^.\[\]]+)|\[(\d+)\]", text)]
 
 
-def _entries(holder: Any) -> Mapping[Any, Any]:
+def _entries(holder: Any) -> Mapping[Any, object]:
     if attrs.has(type(holder)):
         return {name: getattr(holder, field.name) for name, (field, _) in keys_of(holder.__class__).items()}
     if isinstance(holder, list | tuple) or (isinstance(holder, np.ndarray) and holder.ndim):
@@ -28,7 +30,7 @@ def _entries(holder: Any) -> Mapping[Any, Any]:
     return holder if isinstance(holder, Mapping) else {}
 
 
-def value_at(holder: Any, path: KeyPath) -> Any:
+def value_at(holder: object, path: KeyPath) -> Any:
     for step in path:
         if step not in (entries := _entries(holder)):
             raise JobError(f"unknown key '{step}'. {suggest(step, map(str, entries))}")
@@ -36,7 +38,7 @@ def value_at(holder: Any, path: KeyPath) -> Any:
     return holder
 
 
-def replaced(holder: Any, path: KeyPath, value: Any) -> Any:
+def replaced(holder: object, path: KeyPath, value: object) -> object:
     """Return a copy of a component, table or list, with the entry at `path` set. Missing tables are made."""
     if not path:
         return value
@@ -46,12 +48,12 @@ def replaced(holder: Any, path: KeyPath, value: Any) -> Any:
         raise JobError(f"has no entry '{step}', as what holds it is not a table or is too short")
     value = replaced(entries.get(step), path[1:], value)
     if attrs.has(type(holder)):
-        return attrs.evolve(holder, **{str(step): value})
-    changed = {**entries, step: value}
-    return changed if is_table else list(changed.values())
+        return changed(holder, **{str(step): value})
+    entries = {**entries, step: value}
+    return entries if is_table else list(entries.values())
 
 
-def with_key(table: Mapping[str, Any], text: str, value: Any) -> dict[str, Any]:
+def with_key(table: ReadOnlyTable, text: str, value: object) -> Table:
     """Return a job's table with the key at a dotted path set."""
     first, *rest = parsed(text)
     if not rest:

@@ -22,11 +22,11 @@ class Assembly:
 
     def __init__(self, variables: Mapping[str, Any]) -> None:
         self._variables = variables
-        self._known: dict[Any, int] = {}
+        self._known: dict[object, int] = {}
         self.registers = [0.0] * (1 + max(int(np.max(places)) for places in variables.values()))
         self.instructions: list[tuple[str, int, int, int, int]] = []
 
-    def _register(self, identity: Any, value: float = 0.0) -> int:
+    def _register(self, identity: object, value: float = 0.0) -> int:
         if len(self.registers) >= _MOST_REGISTERS:
             raise OverflowError("too many registers")
         self._known[identity] = len(self.registers)

@@ -1,6 +1,6 @@
 """A compiled expression."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any, TypeAlias
 
 import numpy as np
@@ -11,12 +11,12 @@ from tiltmc._base.errors import JobError
 from tiltmc._expression.assembly import Assembly
 from tiltmc._expression.parser import Parser
 from tiltmc._expression.syntax import may_jump, syntax_tree
-from tiltmc._expression.tape import Program
+from tiltmc._expression.tape import LookUp, Program
 
 Constants: TypeAlias = Mapping[str, Annotated[ArrayLike, Ranks((0, 1, 2))]]
 
 
-def _filled(values: Any, shape: tuple[int, ...]) -> Array:
+def _filled(values: Array, shape: tuple[int, ...]) -> Array:
     return values if np.shape(values) == shape else np.broadcast_to(values, shape)
 
 
@@ -65,7 +65,7 @@ class Formula:
         """The value, if it is a number that depends on no variable."""
         return None if self.variables or self.shape else float(self._values(lambda name: None)[0])
 
-    def __call__(self, look_up: Callable[[str], Any], count: int) -> Array:
+    def __call__(self, look_up: LookUp, count: int) -> Array:
         """Return `(*shape, count)` values, which must be left as they are, for the variables that `look_up` gives."""
         return _filled(self._values(look_up)[0], (*self.shape, count))
 
@@ -74,7 +74,7 @@ class Formula:
         value, margin = self._nodes
         return assembly.add(value), margin and assembly.add(margin)
 
-    def scored(self, look_up: Callable[[str], Any], count: int) -> tuple[Array, Array | None]:
+    def scored(self, look_up: LookUp, count: int) -> tuple[Array, Array | None]:
         """Return the values, and margins that are positive where the value is not 0, if there are any."""
         if self._scored is None:
             return self(look_up, count), None

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from functools import reduce
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -47,7 +47,7 @@ class Term(NamedTuple):
 @attrs.define
 class Parser:
     variables: Mapping[str, tuple[int, ...]]
-    constants: Mapping[str, Any]
+    constants: Mapping[str, object]
     tape: Tape = attrs.field(factory=Tape)
     _depth: int = 0
 

@@ -6,8 +6,11 @@ from typing import Any
 import attrs
 import numpy as np
 
+from tiltmc._base.arrays import Array
 from tiltmc._base.errors import JobError
 from tiltmc._expression.operations import OPERATIONS
+
+LookUp = Callable[[str], object]
 
 _MOST_ENTRIES = 10**7
 
@@ -34,19 +37,19 @@ class Node:
 class Tape:
     """Builds nodes, and checks their shapes as it goes."""
 
-    _nodes: dict[Any, Node] = attrs.field(factory=dict)
+    _nodes: dict[object, Node] = attrs.field(factory=dict)
 
-    def _shared(self, identity: Any, operation: str, **fields: Any) -> Node:
+    def _shared(self, identity: object, operation: str, **fields: Any) -> Node:
         if identity not in self._nodes:
             self._nodes[identity] = Node(operation, position=len(self._nodes), **fields)
         return self._nodes[identity]
 
-    def constant(self, value: Any) -> Node:
+    def constant(self, value: Array | float) -> Node:
         """Return a node for a number, or for an array whose last axis has length 1."""
         if np.ndim(value) <= 1:
             number = np.asarray(value, float).flat[0]
             return self._shared(repr(number), "constant", data=number)
-        return self._shared(object(), "constant", shape=value.shape[:-1], data=value)
+        return self._shared(object(), "constant", shape=np.shape(value)[:-1], data=value)
 
     def subscript(self, index: tuple[int | slice, ...]) -> Node:
         return self._shared(repr(index), "constant", data=index)
@@ -110,7 +113,7 @@ class Program:
         ]
         self.variables = frozenset(name for _, name in self._variables)
 
-    def __call__(self, look_up: Callable[[str], Any]) -> list[Any]:
+    def __call__(self, look_up: LookUp) -> list[Any]:
         values = self._constants.copy()
         for at, name in self._variables:
             values[at] = look_up(name)

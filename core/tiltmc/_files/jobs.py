@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from tiltmc._base.errors import JobError
+from tiltmc._base.tables import Table
 from tiltmc._files.text import MEGABYTE, decoded, read_bytes
 
 _MOST_JSON, _MOST_TOML = 128 * MEGABYTE, 16 * MEGABYTE
@@ -23,7 +24,7 @@ _TOML_HINTS = (
 )
 
 
-def _without_repeats(text: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _without_repeats(text: str, pairs: list[tuple[str, object]]) -> Table:
     for name, count in Counter(name for name, _ in pairs).items():
         if count > 1:
             starts = [found.start() for found in re.finditer(re.escape(json.dumps(name)) + r"\s*:", text)][:8]
@@ -43,7 +44,7 @@ def _toml_hint(text: str, error: Exception) -> str:
     return next((f". {hint}" for pattern, hint in _TOML_HINTS if re.search(pattern, value)), "")
 
 
-def read_table(file: str | PathLike[str]) -> dict[str, Any]:
+def read_table(file: str | PathLike[str]) -> Table:
     """Return a file's table. It is JSON if its name ends in .json or it opens with a brace."""
     path = Path(file)
     text = decoded(read_bytes(path, _MOST_TOML if path.suffix.lower() == ".toml" else _MOST_JSON), path)
@@ -68,7 +69,7 @@ def read_table(file: str | PathLike[str]) -> dict[str, Any]:
     return table
 
 
-def _anchored(value: Any, folder: Path, depth: int) -> Any:
+def _anchored(value: object, folder: Path, depth: int) -> Any:
     if depth > _MOST_DEPTH:
         raise JobError(f"a job may be nested at most {_MOST_DEPTH} deep")
     if isinstance(value, dict):
@@ -80,7 +81,7 @@ def _anchored(value: Any, folder: Path, depth: int) -> Any:
     return value
 
 
-def files_named(value: Any) -> Iterator[Path]:
+def files_named(value: object) -> Iterator[Path]:
     """Yield the files that a job's table reads."""
     if isinstance(value, dict):
         yield from (Path(value[name]) for name in ("file", "start_from") if isinstance(value.get(name), str))
@@ -90,7 +91,7 @@ def files_named(value: Any) -> Iterator[Path]:
             yield from files_named(item)
 
 
-def read_job(file: str | PathLike[str]) -> dict[str, Any]:
+def read_job(file: str | PathLike[str]) -> Table:
     """Return a job's table, with the files that it names taken from the job's own folder."""
     table, folder = read_table(file), Path(file).parent
     if isinstance(table.get("start_from"), str):

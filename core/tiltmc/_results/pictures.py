@@ -4,12 +4,18 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
+from tiltmc._base.arrays import Array
 from tiltmc._base.errors import JobError, RunError
 from tiltmc._results.record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#9a9a9a"
 _MOST_LINES = 12
@@ -21,7 +27,7 @@ def require_matplotlib() -> None:
         raise JobError("pictures need matplotlib. Install it with: pip install 'tiltmc[plot]'")
 
 
-def _estimate(axes: Any, result: Record) -> None:
+def _estimate(axes: "Axes", result: Record) -> None:
     history = result.diagnostics.get("history") or [
         {"samples": max(result.samples, 1), "value": result.value, "interval": result.interval}
     ]
@@ -36,7 +42,7 @@ def _estimate(axes: Any, result: Record) -> None:
     axes.ticklabel_format(axis="y", useOffset=False)
 
 
-def _parameter(axes: Any, result: Record) -> None:
+def _parameter(axes: "Axes", result: Record) -> None:
     history = result.diagnostics.get("tuning", ())
     if len(history) > 1:
         thetas = np.array([step["parameter"] for step in history], float)
@@ -48,12 +54,12 @@ def _parameter(axes: Any, result: Record) -> None:
         axes.set(title="Tuned tilt, over its bins", xlabel="tilt", ylabel="bins")
     else:
         axes.axhline(0, color=_GREY, linewidth=0.8)
-        axes.plot(result.parameter, ".", color=_BLUE)
+        axes.plot(np.asarray(result.parameter), ".", color=_BLUE)
         axes.set(title="Tuned parameter", xlabel="entry")
         axes.locator_params(axis="x", integer=True)
 
 
-def _tail(axes: Any, result: Record) -> None:
+def _tail(axes: "Axes", result: Record) -> None:
     shares = np.array(result.diagnostics["largest_shares"], float)[::-1]
     ranks = np.arange(1, len(shares) + 1)
     axes.loglog(ranks, shares, ".", color=_BLUE, label="largest weighted values")
@@ -64,7 +70,7 @@ def _tail(axes: Any, result: Record) -> None:
     axes.legend()
 
 
-def _regions(x: Any, paying: Any, axes: Any, _: Record) -> None:
+def _regions(x: Array, paying: NDArray[np.bool_], axes: "Axes", _: Record) -> None:
     across, up = sorted(np.argsort(-x.std(axis=0) - np.abs(x.mean(axis=0) - np.median(x)), kind="stable")[:2])
     for chosen, colour, label in ((~paying, _GREY, "pays nothing"), (paying, _ORANGE, "pays")):
         axes.scatter(x[chosen, across], x[chosen, up], s=4, color=colour, label=label, alpha=0.7, linewidths=0)
@@ -72,17 +78,16 @@ def _regions(x: Any, paying: Any, axes: Any, _: Record) -> None:
     axes.legend(markerscale=3)
 
 
-def _levels(axes: Any, result: Record) -> None:
-    steps, means, errors = np.array(
-        [[row[name] for name in ("steps", "mean", "stderr")] for row in result.levels or ()], float
-    ).T
+def _levels(axes: "Axes", result: Record) -> None:
+    rows = [[row["steps"], row["mean"], row["stderr"]] for row in result.levels or ()]
+    steps, means, errors = np.array(rows, float).T
     axes.plot(steps, np.abs(means), "o-", color=_BLUE, label="size of the level's mean")
     axes.plot(steps, errors, "s--", color=_ORANGE, label="its standard error")
     axes.set(title="Levels", xlabel="steps", xscale="log", yscale="log" if errors.any() else "linear")
     axes.legend()
 
 
-def _bracket(axes: Any, result: Record) -> None:
+def _bracket(axes: "Axes", result: Record) -> None:
     sides = {name: side for name in ("lower", "upper") if (side := getattr(result, name))}
     values, errors = np.array([[side["value"], side["stderr"]] for side in sides.values()]).T
     axes.axhspan(*result.interval, color=_BLUE, alpha=0.15, linewidth=0)
@@ -91,9 +96,9 @@ def _bracket(axes: Any, result: Record) -> None:
     axes.ticklabel_format(axis="y", useOffset=False)
 
 
-def draw(result: Record, new_figure: Callable[..., Any]) -> Any:
+def draw(result: Record, new_figure: Callable[..., "Figure"]) -> "Figure":
     """Return a matplotlib figure of every panel that applies."""
-    panels: list[Callable[[Any, Any], None]] = [_estimate]
+    panels: list[Callable[[Axes, Record], None]] = [_estimate]
     panels += [_parameter] * (result.parameter is not None and len(result.parameter) > 0)
     panels += [_tail] * (len(result.diagnostics.get("largest_shares", ())) > 1)
     with suppress(RunError):

@@ -30,12 +30,7 @@ def progress_bar() -> Iterator[Watch | None]:
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
     console = Console(stderr=True)
-    columns = (
-        TextColumn("{task.description}"),
-        BarColumn(),
-        TextColumn("{task.fields[count]}"),
-        TimeElapsedColumn(),
-    )
+    columns = (TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[count]}"), TimeElapsedColumn())
     bar = Progress(*columns, console=console, transient=True, disable=not (console.is_terminal or console.is_jupyter))
     task = bar.add_task("tuning", total=None, count="")
 

@@ -1,13 +1,12 @@
 """What a result holds."""
 
-from typing import Any
-
 import attrs
 import numpy as np
 
 from tiltmc._base.arrays import Array, plain
 from tiltmc._base.errors import JobError
 from tiltmc._base.random import Stream
+from tiltmc._base.tables import Table
 from tiltmc._protocols.estimate import Status
 from tiltmc._results.samples import Samples, Source
 
@@ -31,17 +30,17 @@ class Record:
     variance: float
     variance_crude: float | None
     parameter: Array | None
-    diagnostics: dict[str, Any]
-    job: dict[str, Any]
+    diagnostics: Table
+    job: Table
     seed: int
     versions: dict[str, str]
-    measure: dict[str, Any] | None = None
-    levels: list[dict[str, Any]] | None = None
+    measure: Table | None = None
+    levels: list[Table] | None = None
     bias: float | None = None
     lower: dict[str, float] | None = None
     upper: dict[str, float] | None = None
-    sensitivities: dict[str, dict[str, Any]] | None = None
-    shortfall: dict[str, Any] | None = None
+    sensitivities: dict[str, Table] | None = None
+    shortfall: Table | None = None
     format: int = FORMAT
     _source: Source = attrs.field(factory=Source)
 
@@ -51,6 +50,6 @@ class Record:
             raise JobError(f"expected a whole number above 0, got {count!r}", "count")
         return self._source.draw(int(count), Stream(self.seed if seed is None else seed).child("draw"))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Table:
         """Return the fields as strict JSON data. A number that is not finite becomes None."""
         return plain(attrs.asdict(self, recurse=False, filter=lambda field, _: field.name != "_source"))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -12,6 +12,9 @@ from tiltmc._base.errors import JobError
 from tiltmc._files.jobs import read_table
 from tiltmc._results import page, pictures
 from tiltmc._results.record import FORMAT, Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -35,7 +38,7 @@ class Result(Record):
         except (KeyError, TypeError, ValueError) as error:
             raise JobError(f"{file} is not a whole result: {error}") from None
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Return a matplotlib figure of the run. It needs the `plot` extra."""
         pictures.require_matplotlib()
         from matplotlib import pyplot

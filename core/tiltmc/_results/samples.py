@@ -1,6 +1,6 @@
 """Weighted samples from the law that a run ended with."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -30,7 +30,7 @@ class Source:
 
     law: Integrand | None = None
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[()]]:
         return Source, ()
 
     def draw(self, count: int, stream: Stream) -> Samples:

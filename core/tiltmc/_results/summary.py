@@ -20,7 +20,7 @@ def aligned(lines: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def _figure(value: Any, stderr: Any) -> str:
+def _figure(value: float | list[float] | None, stderr: Any) -> str:
     if isinstance(value, list):
         return ", ".join(map(_figure, value, stderr))
     return "none" if value is None else f"{to_precision(value, stderr)} +/- {stderr:.2g}"

@@ -3,11 +3,12 @@
 import math
 import sys
 from collections.abc import Collection, Iterator
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from tiltmc._base.notice import Notice
+from tiltmc._base.tables import Table
 from tiltmc._base.traits import Trait
 from tiltmc._protocols.estimate import Estimate, no_estimate
 from tiltmc._statistics.tail import tail_index
@@ -64,7 +65,7 @@ def standard_error(tally: Tally, traits: Collection[str]) -> float:
     return max(math.sqrt(squared), _ROUNDING * abs(tally.terms.mean))
 
 
-def _diagnostics(tally: Tally) -> dict[str, Any]:
+def _diagnostics(tally: Tally) -> Table:
     spread = np.maximum(tally.largest - abs(tally.terms.mean), 0)
     fourth = float(np.sum(spread**4))
     return {
@@ -79,7 +80,7 @@ def _diagnostics(tally: Tally) -> dict[str, Any]:
     }
 
 
-def _doubts(value: float, found: dict[str, Any]) -> Iterator[Notice]:
+def _doubts(value: float, found: Table) -> Iterator[Notice]:
     if (found["tail_index"] or 0) > _HEAVY_TAIL and found["variance_carriers"] < _FEWEST_CARRIERS:
         yield Notice(
             "heavy-weights",

@@ -5,12 +5,12 @@ non-zero error, 1e9 + Z keeps its digits, and rescaling never rounds.
 """
 
 import math
-from typing import Any
 
 import attrs
 import numpy as np
 
 from tiltmc._base.arrays import Array
+from tiltmc._base.tables import Table
 from tiltmc._protocols.problem import Terms
 from tiltmc._protocols.sampler import Replicates
 
@@ -113,12 +113,12 @@ class Tally:
         low, high = float(terms.min()), float(terms.max())
         return cls(exponent, moments, groups, hits, low, high, float(sizes.sum()), _largest(sizes), log_crude)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Table:
         return attrs.asdict(self)
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> "Tally":
-        parts: dict[str, Any] = {name: Moments(**item) for name, item in data.items() if isinstance(item, dict)}
+    def from_dict(cls, data: Table) -> "Tally":
+        parts: Table = {name: Moments(**item) for name, item in data.items() if isinstance(item, dict)}
         return cls(**(data | parts))
 
     @property

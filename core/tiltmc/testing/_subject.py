@@ -1,21 +1,27 @@
 """A component under test, with a problem to try it on."""
 
 import pickle
+from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tiltmc._app.execute import execute
+from tiltmc._base.arrays import Array
 from tiltmc._base.errors import JobError
 from tiltmc._base.random import Points, Stream
+from tiltmc._base.tables import ReadOnlyTable
 from tiltmc._base.traits import Trait
 from tiltmc._config.compose import compose
 from tiltmc._config.job import make_component, make_job
 from tiltmc._protocols.component import needs
 from tiltmc._protocols.problem import Problem
 from tiltmc._results.result import Result
+
+T = TypeVar("T")
 
 ERRORS = 4.5
 
@@ -30,7 +36,7 @@ _BIRTHS = {
 }
 
 # Each value is a closed form, but that of the Bermudan put, which is a quadrature of Black and Scholes's formula.
-_USUAL: tuple[tuple[Any, Any, float | None], ...] = (
+_USUAL: tuple[tuple[ReadOnlyTable, ReadOnlyTable, float | None], ...] = (
     ({"type": "gaussian", "dim": 2}, {"type": "event", "when": "x[0] + x[1] > 2"}, 0.0786496035),
     (_MARKET, {"type": "put", "strike": 40}, 3.8443077916),
     ({"type": "poisson", "mean": [1.0]}, {"type": "event", "when": "x[0] > 2"}, 0.0803013971),
@@ -42,7 +48,7 @@ _USUAL: tuple[tuple[Any, Any, float | None], ...] = (
 )
 
 
-def require(holds: Any, message: str) -> None:
+def require(holds: object, message: str) -> None:
     if not holds:
         raise AssertionError(message)
 
@@ -54,7 +60,7 @@ def require_near(estimate: float, stderr: float, truth: float, what: str) -> Non
     )
 
 
-def copied(component: Any) -> Any:
+def copied(component: T) -> T:
     import cloudpickle
 
     return pickle.loads(cloudpickle.dumps(component))
@@ -64,13 +70,13 @@ def points(count: int, dim: int, *, pilot: bool = False) -> Points:
     return Points(Stream(1).child("uniforms").uniforms(count, dim), Stream(1), pilot=pilot)
 
 
-def arrays_of(holder: Any) -> list[Any]:
+def arrays_of(holder: Any) -> list[Array]:
     """Return copies of an array, or of those among an object's fields."""
     parts = attrs.astuple(holder, recurse=False) if attrs.has(type(holder)) else [holder]
     return [part.copy() for part in parts if isinstance(part, np.ndarray)]
 
 
-def same(ours: Any, theirs: Any) -> bool:
+def same(ours: Iterable[ArrayLike], theirs: Iterable[ArrayLike]) -> bool:
     return all(np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True))
 
 
@@ -83,7 +89,7 @@ class Subject:
     value: float | None
 
     @classmethod
-    def of(cls, kind: str, given: Any, model: Any, payoff: Any, value: float | None) -> "Subject":
+    def of(cls, kind: str, given: object, model: object, payoff: object, value: float | None) -> "Subject":
         component = make_component(kind, given)
         if kind == "model":
             if payoff is None and Trait.ENDING in needs(component):
@@ -112,7 +118,7 @@ class Subject:
     def problem(self) -> Problem:
         return Problem(self.model, self.payoff)
 
-    def run(self, **settings: Any) -> Result:
+    def run(self, **settings: object) -> Result:
         table = {"model": self.model, "payoff": self.payoff, self.kind: self.component, "seed": 1, "samples": 2**14}
         return execute(make_job(table | settings))
 
