@@ -48,5 +48,6 @@ nav:
   - Extending it:
       - tutorial.md
       - plugins.md
+      - plugins/assets.md
   - Job keys: reference.md
   - Benchmarks: benchmarks.md

@@ -1,12 +1,15 @@
 """Asset models and option contracts."""
 
 import tiltmc
+from tiltmc_finance._abilities import BridgedModel, CorrelatedModel, LognormalModel, PeriodicModel
+from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
 from tiltmc_finance._barrier import Barrier
 from tiltmc_finance._black_scholes import BlackScholes
 from tiltmc_finance._bns import Bns
 from tiltmc_finance._heston import Heston
 from tiltmc_finance._jump_diffusions import Kou, Merton
 from tiltmc_finance._local_vol import LocalVol
+from tiltmc_finance._market import AbstractMarket
 from tiltmc_finance._options import Call, DigitalCall, DigitalPut, Put, Straddle
 from tiltmc_finance.exercise.chaos_dual import ChaosDual
 from tiltmc_finance.exercise.contract import ExercisablePayoff, Exercise
@@ -14,11 +17,15 @@ from tiltmc_finance.exercise.longstaff_schwartz import LongstaffSchwartz
 from tiltmc_finance.exercise.primal_dual import PrimalDual
 
 __all__ = [
+    "AbstractAssetDiffusion",
+    "AbstractMarket",
     "Barrier",
     "BlackScholes",
     "Bns",
+    "BridgedModel",
     "Call",
     "ChaosDual",
+    "CorrelatedModel",
     "DigitalCall",
     "DigitalPut",
     "ExercisablePayoff",
@@ -26,8 +33,10 @@ __all__ = [
     "Heston",
     "Kou",
     "LocalVol",
+    "LognormalModel",
     "LongstaffSchwartz",
     "Merton",
+    "PeriodicModel",
     "PrimalDual",
     "Put",
     "Straddle",

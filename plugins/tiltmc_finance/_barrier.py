@@ -3,7 +3,7 @@ from typing import Any, Literal
 import numpy as np
 
 from tiltmc import Array, JobError, Layout, NumberOrVector, Paths, component, key
-from tiltmc_finance._crossing import Crossing
+from tiltmc_finance._crossing import Crossing, check_bridges
 from tiltmc_finance._market import per_asset
 
 
@@ -20,13 +20,8 @@ class Barrier:
 
     def check(self, model: Any) -> None:
         layout = model.layout
-        if self.monitoring == "continuous" and not hasattr(model, "log_variance"):
-            raise JobError("'continuous' needs a model without jumps; use many `dates`", "barrier.monitoring")
-        if self.monitoring == "continuous" and not hasattr(model, "advance") and getattr(model, "correlated", False):
-            raise JobError(
-                "'continuous' needs a finer grid on correlated assets; use `local-vol` with a constant `vol`",
-                "barrier.monitoring",
-            )
+        if self.monitoring == "continuous":
+            check_bridges(model)
         if self.lower is None and self.upper is None:
             raise JobError("give `lower`, `upper` or both", "barrier")
         lower = per_asset(0 if self.lower is None else self.lower, layout.shape[0], "barrier.lower")

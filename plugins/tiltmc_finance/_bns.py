@@ -13,9 +13,9 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, JobError, Model, Notice, NumberOrVector, Paths, changed, component, key
-from tiltmc_finance._market import AbstractMarket, Period, accumulate, decayed, exponentiated
+from tiltmc_finance._market import AbstractMarket, accumulate, decayed, exponentiated
 from tiltmc_finance._sources import COMMON, OWN, Sources, infinite_variance
-from tiltmc_processes import JumpNoise, Jumps
+from tiltmc_processes import JumpNoise, Jumps, Period
 
 _JITTER = 1e-13
 

@@ -5,10 +5,27 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, Walk
+from tiltmc import Array, JobError, StepModel, Walk, supports
+from tiltmc_finance._abilities import BridgedModel, CorrelatedModel
+from tiltmc_processes import DiffusionModel
 
 _WIDE = 0.5
 _TERMS = 4
+
+
+def check_bridges(model: object) -> None:
+    if not (supports(model, BridgedModel) or supports(model, DiffusionModel)):
+        message = "'continuous' needs continuous paths, from a diffusion or a `BridgedModel`; use many `dates`"
+        raise JobError(message, "barrier.monitoring")
+    if not supports(model, StepModel) and supports(model, CorrelatedModel) and model.correlated:
+        message = "'continuous' needs a finer grid on correlated assets; use `local-vol`, which takes the same keys"
+        raise JobError(message, "barrier.monitoring")
+
+
+def _log_variance(walk: Walk) -> Array:
+    if supports(walk.model, BridgedModel):
+        return walk.model.log_variance(walk)
+    return walk.model.step_variance(walk, lambda state: np.log(np.maximum(walk.visible(state), 1e-300)))
 
 
 def _between(first: Array, last: Array, width: Array, variance: Array) -> Array:
@@ -46,10 +63,7 @@ class Crossing:
         memory["clearance"] = np.minimum(memory.get("clearance", np.inf), least)
         staying: Any = np.ones((1, 1))
         if walk.previous is not None:
-            before, variance = (
-                self._gaps(walk.visible(walk.previous)),
-                np.maximum(walk.model.log_variance(walk), 1e-300),
-            )
+            before, variance = self._gaps(walk.visible(walk.previous)), np.maximum(_log_variance(walk), 1e-300)
             if len(now) == 1:
                 staying = -np.expm1(-2 * before[0] * now[0] / variance)
             else:

@@ -11,17 +11,18 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tiltmc import Array, Model, Notice, NumberOrVector, Paths, Walk, compiled, component, key
-from tiltmc_finance._discretised import AbstractDiscretised
+from tiltmc import Array, Model, Notice, NumberOrVector, Paths, Walk, compiled, component, key, supports
+from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
 from tiltmc_finance._heston_steps import euler_step, qe_step, quadratic_exponential
 from tiltmc_finance._market import accumulate, decayed, exponentiated
 from tiltmc_finance._sources import infinite_variance
+from tiltmc_processes import PassiveWatcher
 
 _KEYS = ("variance", "kappa", "theta", "vol_of_vol", "rho")
 
 
 @component
-class Heston(AbstractDiscretised):
+class Heston(AbstractAssetDiffusion):
     """Stochastic variances that revert to a mean."""
 
     variance: NumberOrVector = key("The variances today: 0.04 is a volatility of 20%.", least=0)
@@ -109,7 +110,7 @@ class Heston(AbstractDiscretised):
 
         The law on the dates is the same, and the payoff then depends on far fewer directions.
         """
-        looks = watcher is not None and not getattr(watcher, "passive", False)
+        looks = watcher is not None and not (supports(watcher, PassiveWatcher) and watcher.passive)
         if looks or self.scheme != "qe" or self.correlated or not isinstance(noise, np.ndarray) or not self.maturity:
             return None
         scheme, rho = compiled("heston-variances", quadratic_exponential), self._columns[-1]

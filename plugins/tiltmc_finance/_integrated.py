@@ -12,12 +12,33 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from tiltmc import Array, Layout, Paths, Problem, Trait
+from tiltmc import Array, Layout, Paths, Points, Problem, Stream, Trait
 from tiltmc_finance._market import exponentiated
+from tiltmc_processes import stops
 
-_REACH = 16.0
-_ERROR = 1e-12
-_MOST_STEPS = 40
+_REACH = 16.0  # a normal's density is under 1e-55 beyond it
+_ERROR = 1e-12  # well under any tolerance that sampling can meet
+_MOST_STEPS = 40  # a guard: Newton's method needs about four
+_PROBES = np.linspace(-9, 9, 19)  # places along the line, as far as a tilt goes
+
+
+def _prices(model: Any, noise: Any) -> Array:
+    """Return the prices on the dates and at the maturity, `(dates, assets, n)`."""
+    paths = model.paths(noise)
+    if paths.observed is None:
+        return paths.x.T[None]
+    prices = paths.observed.transpose(1, 2, 0)
+    return prices if len(prices) == len(stops(paths.layout)) else np.concatenate([prices, paths.x.T[None]])
+
+
+@np.errstate(all="ignore")
+def _rates(model: Any, line: Array) -> Array | None:
+    """Return b, or None if the paths belie it, as those of a subclass that caps the prices do."""
+    starts = Points(Stream(0).uniforms(len(_PROBES), len(line)), Stream(0)).normals()
+    logs = np.log(_prices(model, np.vstack([starts, starts + np.outer(_PROBES, line)])))
+    rises = logs[..., len(_PROBES) :] - logs[..., : len(_PROBES)]
+    rates = rises[..., -1] / _PROBES[-1]
+    return rates if np.abs(rises - rates[..., None] * _PROBES).max() < 1e-9 else None
 
 
 def _nodes(rates: Array) -> tuple[Array, Array]:
@@ -60,7 +81,7 @@ class _Along:
         return self.model.layout
 
     def paths(self, noise: Array) -> Paths:
-        prices = self.model.prices(noise)
+        prices = _prices(self.model, noise)
         return Paths(self.layout, prices[-1].T, memory={"prices": prices, "along": noise @ self.line})
 
 
@@ -136,21 +157,21 @@ def integrated(option: Any, model: Any, shares: Array, line: Array | None) -> Pr
 
     `shares` are the assets' weights. With no line given, it is the one along which the underlying rises fastest.
     """
-    dates, weights = len(model.times), np.zeros((len(model.grid), model.size))
+    layout = model.layout
+    dates, weights = len(layout.dates), np.zeros((len(stops(layout)), len(shares)))
     count = dates + option.include_spot if option.average else 1
     weights[slice(dates) if option.average else -1] = shares / count
     geometric = "geometric" in (option.on, option.average)
-    single = model.size == 1 and option.weights is None
+    single = len(shares) == 1 and option.weights is None
     if (
         geometric and option.average and option.on != option.average.replace("arithmetic", "basket") and not single
     ) or shares.min() < 0:
         return None
     geometric = option.average == "geometric" if single else geometric
-    start = np.log(model.initial) if geometric else model.initial
-    line = model.steepest(weights if geometric else weights * model.initial) if line is None else line
-    if not line.any():
+    start = np.log(layout.start) if geometric else layout.start
+    line = model.steepest(weights if geometric else weights * layout.start) if line is None else line
+    if not line.any() or (rates := _rates(model, line := line / np.linalg.norm(line))) is None:
         return None
-    rates = model.brownian((line := line / np.linalg.norm(line))[:, None])[..., 0]
     line, rates = (-line, -rates) if np.sum(weights * rates) < 0 else (line, rates)
     if not np.sum(weights * rates) > 0 or (
         not geometric and rates[weights > 0].min() < 0.01 * rates[weights > 0].max() / len(rates)

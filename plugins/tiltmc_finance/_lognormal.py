@@ -8,7 +8,8 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, NumberOrVector, Paths, changed, component, key
-from tiltmc_finance._market import AbstractMarket, Period, accumulate
+from tiltmc_finance._market import AbstractMarket, accumulate
+from tiltmc_processes import Period
 
 _DENSE_DIM = 64
 

@@ -1,8 +1,8 @@
 """The keys that all asset models share."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from tiltmc import (
     JobError,
     Layout,
     Model,
-    Noise,
     Notice,
     NumberOrVector,
     Paths,
@@ -58,16 +57,12 @@ def decayed(rate: Any, time: Any) -> Array:
     return -np.expm1(-rate * time) / rate
 
 
-class Period(NamedTuple):
-    """The way from one date to the next: its noise, and a function from states, `(m, n)`, and a draw to states."""
-
-    noise: Noise
-    advance: Callable[[Array, Any], Array]
-
-
 @component
 class AbstractMarket:
-    """Assets whose discounted prices, with dividends reinvested, are martingales."""
+    """The base of an asset model, with the common market keys.
+
+    Discounted prices, with dividends reinvested, must be martingales.
+    """
 
     spot: NumberOrVector = key("Today's prices. Here and below, a number stands for every asset.", above=0)
     maturity: float = key("The time of payment, in years.", least=0)

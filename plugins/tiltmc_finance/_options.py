@@ -18,9 +18,10 @@ from tiltmc import (
     Watcher,
     component,
     key,
+    supports,
 )
+from tiltmc_finance._abilities import LognormalModel
 from tiltmc_finance._barrier import Barrier
-from tiltmc_finance._black_scholes import BlackScholes
 from tiltmc_finance._integrated import integrated
 from tiltmc_finance._market import per_asset
 from tiltmc_finance.exercise.contract import Contract, Exercise
@@ -126,10 +127,11 @@ class AbstractOption:
         return values * survival, np.where(margin > 0, scores, np.minimum(scores, margin))
 
     def integrated(self, model: Any, line: Array | None) -> Problem | None:
+        weights = self._weights(model.layout)
         plain = not self.barrier or (self.barrier.knock, self.barrier.monitoring) == ("out", "discrete")
-        if not (plain and self.side and self.on in ("basket", "geometric") and type(model) is BlackScholes):
+        if not (plain and self.side and self.on in ("basket", "geometric") and supports(model, LognormalModel)):
             return None
-        return integrated(self, model, self._weights(model.layout), line)
+        return integrated(self, model, weights, line)
 
     def on_date(self, date: int, prices: Array, memory: Array | None, layout: Layout) -> Exercise:
         """The memory is the sum that an average has so far, and whether the barrier was touched."""

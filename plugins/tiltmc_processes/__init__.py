@@ -15,7 +15,7 @@ from tiltmc_processes.diffusions.coefficients import Coefficient, Function
 from tiltmc_processes.diffusions.magnet import LandauLifshitz
 from tiltmc_processes.diffusions.noise import Increments
 from tiltmc_processes.diffusions.sde import Sde
-from tiltmc_processes.diffusions.stepping import AbstractDiffusion, grid_through
+from tiltmc_processes.diffusions.stepping import AbstractDiffusion, DiffusionModel, Period, grid_through, stops
 from tiltmc_processes.formulas import Texts, present, stacked
 from tiltmc_processes.jumps.compound import CompoundPoisson
 from tiltmc_processes.jumps.counts import counts_at
@@ -40,6 +40,7 @@ __all__ = [
     "Correlation",
     "Ctmc",
     "Density",
+    "DiffusionModel",
     "Expression",
     "Function",
     "Gaussian",
@@ -57,6 +58,7 @@ __all__ = [
     "Moves",
     "NumberOrMatrix",
     "PassiveWatcher",
+    "Period",
     "PilotWatcher",
     "Poisson",
     "RandomVector",
@@ -78,6 +80,7 @@ __all__ = [
     "grid_through",
     "present",
     "stacked",
+    "stops",
 ]
 
 

@@ -39,7 +39,7 @@ def test_the_event_loop_draws_the_paths_of_the_walk(name, monkeypatch):
         "optimizer": "cross-entropy",
         "samples": 4096,
     }
-    monkeypatch.setattr("tiltmc_processes.chains.jumping.AbstractChain.advance", None)
+    monkeypatch.setattr("tiltmc_processes.chains.jumping.AbstractChain.advance", lambda *_: pytest.fail("it walked"))
     compiled = solve(*JOBS[name], **job)
     monkeypatch.undo()
     monkeypatch.setattr(catalog(), "kernels", {})
@@ -88,7 +88,7 @@ def test_sobol_points_equal_those_of_the_twin(first, length):
 def test_a_path_goes_on_after_a_pause_as_if_there_had_been_none(monkeypatch):
     """It has more events than the loop runs between two looks at the clock."""
     model = network({"n": 0}, [({"n": 1}, 1)], horizon=5e6)
-    monkeypatch.setattr("tiltmc_processes.chains.jumping.AbstractChain.advance", None)
+    monkeypatch.setattr("tiltmc_processes.chains.jumping.AbstractChain.advance", lambda *_: pytest.fail("it walked"))
     monkeypatch.setattr("tiltmc._engine.blocks._NUMBERS_WORTH_COMPILING", 0)
     result = solve(model, {"type": "accumulate", "rate": "n"}, estimator={"type": "crude", "search": False}, samples=4)
     assert abs(result.value / (5e6**2 / 2) - 1) <= 4.5 * (4 / 3 / 5e6 / 4) ** 0.5

@@ -50,3 +50,12 @@ def test_a_corridor_too_narrow_for_the_method_of_images():
     )
     truth = np.trapezoid(density, ends) * math.exp(-0.05 - 0.02 * ((math.pi / width) ** 2 + slope**2))
     assert_matches(solve(MARKET, barrier(lower=97, upper=103) | {"type": "digital-call", "strike": 1}), truth, 0.005)
+
+
+def test_the_advice_for_correlated_assets_works_with_two_vols():
+    """The second asset has no weight and no barrier, so the price is that of the first alone."""
+    model = MARKET | {"vol": [0.2, 0.3], "correlation": 0.5}
+    payoff = barrier(lower=[90, 0]) | {"weights": [1, 0]}
+    with pytest.raises(tiltmc.JobError, match="use `local-vol`"):
+        solve(model, payoff)
+    assert_matches(solve(model | {"type": "local-vol"}, payoff, rel_tol=0.01), KNOCKED_OUT, 6e-3)

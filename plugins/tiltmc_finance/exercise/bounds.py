@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from tiltmc import Estimate, JobError, Notice, Points, Run, Series, Trait, sample_until_done
+from tiltmc import Estimate, JobError, Notice, Points, Run, Series, Trait, sample_until_done, supports
+from tiltmc_finance._abilities import PeriodicModel
 from tiltmc_finance.exercise.contract import Contract, Position
 
 _PILOT_NUMBERS = 2**25
@@ -20,8 +21,8 @@ class AbstractExercising:
     defaults: ClassVar = {"measure": ["none"], "optimizer": ["fixed"], "sampler": ["pseudo"]}
 
     def check(self, model: Any) -> None:
-        if not hasattr(model, "period"):
-            raise JobError("early exercise needs a model with `period`, `grid` and `initial`, as the asset models have")
+        if not supports(model, PeriodicModel):
+            raise JobError("early exercise needs a diffusion, or a `PeriodicModel`: one with `initial` and `period`")
 
 
 def _pilot_block(contract: Contract, spread: int, points: Points) -> list[Position]:
@@ -47,7 +48,7 @@ def pilot_paths(run: Run, contract: Contract, wanted: int, spread: int = 0) -> l
 
 def sampled(run: Run, contract: Contract, series: Series, first: int = 2048) -> Estimate:
     """Sample until done. No measure is tuned, so a rare source of jumps needs enough paths to show at all."""
-    means = np.sum(getattr(contract.problem.model.noise, "means", np.zeros((1, 1))), axis=0)
+    means = contract.problem.model.noise.means.sum(axis=0) if Trait.JUMPS in contract.problem.traits else np.zeros(1)
     needed = _FEWEST_JUMPS / means[means > 0].min(initial=np.inf)
     found = sample_until_done(run, series, max(first, int(min(needed, _MOST_FOR_JUMPS))))
     message = f"One source of jumps is so rare that it takes {needed:,.0f} paths to show. Set `samples` to as many."

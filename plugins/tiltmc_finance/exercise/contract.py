@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import attrs
 import numpy as np
 
-from tiltmc import Array, Layout, Points, Problem, RunError, Size
+from tiltmc import Array, HiddenStateModel, Layout, Points, Problem, RunError, Size, Trait, supports
+from tiltmc_processes import stops
 
 
 class Exercise(NamedTuple):
@@ -57,13 +58,21 @@ class Position:
 
 @attrs.frozen(eq=False, slots=False)
 class Contract:
-    """An exercisable payoff on a model with `grid`, `initial` and `period(date)`, as the asset models have."""
+    """An exercisable payoff on a `PeriodicModel`."""
 
     problem: Problem
 
     @cached_property
+    def times(self) -> Array:
+        return np.append(0, stops(self.problem.model.layout))
+
+    @cached_property
     def periods(self) -> list[Any]:
-        return [self.problem.model.period(date) for date in range(len(self.problem.model.grid))]
+        return [self.problem.model.period(date) for date in range(len(self.times) - 1)]
+
+    @cached_property
+    def gaussian(self) -> bool:
+        return bool(self.problem.traits & {Trait.GAUSSIAN, Trait.DIFFUSION})
 
     @cached_property
     def ends(self) -> Any:
@@ -76,8 +85,9 @@ class Contract:
 
     def at(self, date: int, state: Array, memory: Array | None) -> Position:
         model = self.problem.model
-        assets, time = model.layout.shape[0], model.grid[date - 1] if date else 0.0
-        values, features, memory, switched = self.problem.payoff.on_date(date, state[:assets], memory, model.layout)
+        assets, time = model.layout.shape[0], self.times[date]
+        prices = model.visible(state) if supports(model, HiddenStateModel) else state[:assets]
+        values, features, memory, switched = self.problem.payoff.on_date(date, prices, memory, model.layout)
         if len(state) > assets:
             features = np.vstack([features, np.sqrt(np.maximum(state[assets:], 0).mean(axis=0))])
         if np.shape(values) != state.shape[1:] or not np.isfinite(values.sum()):

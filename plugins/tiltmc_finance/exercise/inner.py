@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, GaussianNoise, Points, Stream
+from tiltmc import Array, Points, Stream
 from tiltmc_finance.exercise.contract import Contract, Position
 from tiltmc_finance.exercise.regression import waiting
 from tiltmc_methods import Rotation, Sobol
@@ -37,7 +37,7 @@ class Inner:
         """For each size of noise, the rotation that puts the first coordinate along the underlying."""
         found: dict[int, Rotation | None] = {}
         for date, (noise, advance) in enumerate(self.contract.periods):
-            if noise.dim not in found and isinstance(noise, GaussianNoise) and 1 < noise.dim <= 2048:
+            if noise.dim not in found and self.contract.gaussian and 1 < noise.dim <= 2048:
                 start = self.contract.start(noise.dim + 1)
                 state = advance(start.state, _NUDGE * np.eye(noise.dim + 1, noise.dim))
                 levels = self.contract.at(date + 1, state, start.memory).features[0]
@@ -51,7 +51,7 @@ class Inner:
         )
         uniforms -= uniforms >= 1
         np.maximum(uniforms, 2.0**-53, out=uniforms)
-        if not isinstance(noise, GaussianNoise):
+        if not self.contract.gaussian:
             return noise.draw(Points(np.hstack([uniforms, 1 - uniforms]).T, stream))
         normals = Points(uniforms.T, stream, self._rotations.get(noise.dim)).normals().T
         return np.hstack([normals, -normals]).T

@@ -1,10 +1,11 @@
 """Send blocks to other processes: in groups, with a bounded number in flight, and back in order."""
 
+import io
 import pickle
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import islice
 from typing import Any, Protocol
 
@@ -41,12 +42,24 @@ def work(payload: bytes, items: list[Any]) -> tuple[list[Any], float]:
     return [function(item) for item in items], (time.perf_counter() - started) / len(items)
 
 
-def in_groups(pool: Pool, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """Map over items. The clock sets only how many share a task, which cannot change a result."""
+def _pickled(function: object) -> bytes:
     import cloudpickle
 
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, value: object) -> object:
+            # Before Python 3.12 it holds a lock, which would keep a class that has one from being sent whole.
+            if type(value) is cached_property:
+                return cached_property, (value.func,), {"attrname": value.attrname}
+            return super().reducer_override(value)
+
+    Pickler(file := io.BytesIO()).dump(function)
+    return file.getvalue()
+
+
+def in_groups(pool: Pool, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """Map over items. The clock sets only how many share a task, which cannot change a result."""
     try:
-        payload = cloudpickle.dumps(function)
+        payload = _pickled(function)
     except (TypeError, pickle.PicklingError) as error:
         raise RunError(f"the job cannot be sent to other processes: {error}. Use the executor `threads`.") from error
     items, pending, size = iter(items), deque[Any](), 1

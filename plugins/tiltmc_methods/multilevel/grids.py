@@ -7,8 +7,21 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, GaussianNoise, Layout, Paths, Points, Problem, Size, Terms, Tilted, Trait
-from tiltmc_processes import grid_through
+from tiltmc import (
+    Array,
+    GaussianNoise,
+    Layout,
+    Paths,
+    Points,
+    Problem,
+    ScheduledModel,
+    Size,
+    Terms,
+    Tilted,
+    Trait,
+    supports,
+)
+from tiltmc_processes import PassiveWatcher, grid_through, stops
 
 _ROUNDING = 1e-11
 _SCANNED_STEPS = 4096
@@ -136,8 +149,7 @@ class Grids:
 
     @cached_property
     def _clock(self) -> Array:
-        layout = self.problem.model.layout
-        ends = np.unique(np.append(() if layout.dates is None else layout.dates, layout.horizon))
+        ends = stops(self.problem.model.layout)
         return np.append(0, grid_through(ends, max(self.coarsest, len(ends))))
 
     def steps(self, level: int) -> int:
@@ -154,7 +166,7 @@ class Grids:
     @np.errstate(all="ignore")
     def resolving(self) -> int:
         """The first level that sees the swings of the model's `schedule`. Those below agree on a wrong value."""
-        if not hasattr(self.problem.model, "schedule"):
+        if not supports(self.problem.model, ScheduledModel):
             return 0
         finest = next(level for level in count() if self.steps(level) >= _SCANNED_STEPS)
         values = self.problem.model.schedule(self._times(finest)[:-1])
@@ -181,8 +193,8 @@ class Grids:
 
     def is_exact(self, level: int, points: Points) -> bool:
         """Whether a level's two grids give the same paths, and the payoff sees nothing but their dates."""
-        watcher: Any = self.plain(0).watcher
-        if watcher and not getattr(watcher, "passive", False):
+        watcher = self.plain(0).watcher
+        if watcher and not (supports(watcher, PassiveWatcher) and watcher.passive):
             return False
         normals = points.normals()
         fine = self.plain(level).paths(normals).x

@@ -50,7 +50,13 @@ class Increments:
 
 @attrs.frozen(eq=False)
 class BrownianNoise(GaussianNoise):
-    """The normals of a stepwise model. A measure may draw them all at once if they are at most 16,384."""
+    """The normals of a stepwise model. A measure may draw them all at once if they are at most 16,384.
+
+    It is `refinable` where the model's grid only stands for continuous time. That is said here, as a model that
+    overrides its own `offers` must not be taken for one of a single step.
+    """
+
+    refinable: bool = False
 
     @property
     def motions(self) -> int:
@@ -59,7 +65,7 @@ class BrownianNoise(GaussianNoise):
 
     @property
     def offers(self) -> tuple[str, ...]:
-        return (Trait.DIFFUSION, Trait.GAUSSIAN) if self.dim <= MOST_AT_ONCE else (Trait.DIFFUSION,)
+        return (Trait.DIFFUSION, *[Trait.GAUSSIAN] * (self.dim <= MOST_AT_ONCE), *[Trait.REFINABLE] * self.refinable)
 
     @property
     def width(self) -> int:

@@ -1,15 +1,39 @@
 """What all discretised models share: their time grid, and the way along it."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import Any, Self
+from collections.abc import Callable
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from tiltmc import Array, JobError, Trait, Vector, Walk, changed, component, key
+from tiltmc import Array, GaussianNoise, JobError, Layout, Noise, Trait, Vector, Walk, changed, component, key
 from tiltmc_processes.diffusions.noise import BrownianNoise, Increments
 
-MOST_STEPS = 10**7
+MOST_STEPS = 10**7  # a grid of 80 MB
+
+_NUDGE = 1e-4  # of a normal: a step is linear over so little, and rounding costs only half of the digits
+
+
+class Period(NamedTuple):
+    """The way from one date to the next: its noise, and a function from states, `(m, n)`, and a draw to states."""
+
+    noise: Noise
+    advance: Callable[[Array, Any], Array]
+
+
+class DiffusionModel(Protocol):
+    """A stepwise model whose paths are continuous, so that what happens within a step can be allowed for."""
+
+    def step_variance(self, walk: Walk, figure: Callable[[Array], Array]) -> Array:
+        """Return the variance over the walk's last step of `figure(states)`, which has the sample axis last."""
+
+
+def stops(layout: Layout) -> Array:
+    """Return the dates, and the horizon if they end before it."""
+    dates = np.empty(0) if layout.dates is None else layout.dates
+    return dates if len(dates) and dates[-1] >= (layout.horizon or 0) else np.append(dates, layout.horizon or 0)
 
 
 def grid_through(ends: Array, steps: int) -> Array:
@@ -23,6 +47,8 @@ def grid_through(ends: Array, steps: int) -> Array:
 
 @component
 class AbstractDiffusion(ABC):
+    """The base of a model that steps with Brownian increments. A subclass also gives its `layout`."""
+
     steps: int | Vector | None = key(
         "The number of time steps in all, or the times at which they end. If absent, the answer is that of "
         "continuous time.",
@@ -45,6 +71,11 @@ class AbstractDiffusion(ABC):
     @abstractmethod
     def initial(self) -> Array:
         """The whole state at the start, `(m,)`."""
+
+    if TYPE_CHECKING:  # a subclass may give it in any way, an attribute too
+
+        @property
+        def layout(self) -> Layout: ...
 
     @abstractmethod
     def step(self, state: Array, t: float, length: float, normals: Array) -> Array:
@@ -77,7 +108,8 @@ class AbstractDiffusion(ABC):
 
     @cached_property
     def noise(self) -> BrownianNoise:
-        return BrownianNoise(self.motions * (len(self.clock) - 1) * bool(self.clock[-1]), np.diff(self.clock))
+        dim = self.motions * (len(self.clock) - 1) * bool(self.clock[-1])
+        return BrownianNoise(dim, np.diff(self.clock), refinable=self.steps is None)
 
     def refined(self, times: Array) -> Self:
         return changed(self, steps=times)
@@ -90,3 +122,23 @@ class AbstractDiffusion(ABC):
         walk.move(self.step(walk.state, t, later - t, self.noise.at_step(noise, walk)), later)
         if walk.step == len(self.clock) - 1:
             walk.end()
+
+    def step_variance(self, walk: Walk, figure: Callable[[Array], Array]) -> Array:
+        assert walk.previous is not None
+        t, later = self.clock[walk.step - 1 : walk.step + 1].tolist()
+        centre, *others = (
+            figure(self.step(walk.previous, t, later - t, np.repeat(normals[:, None], len(walk), axis=1)))
+            for normals in _NUDGE * np.eye(self.motions + 1, self.motions, -1)
+        )
+        return np.sum([np.square((other - centre) / _NUDGE) for other in others], axis=0)
+
+    def _stepped(self, clock: Array, state: Array, noise: Array) -> Array:
+        for (t, later), normals in zip(pairwise(clock.tolist()), np.split(noise.T, len(clock) - 1), strict=True):
+            state = self.step(state, t, later - t, normals)
+        return state
+
+    def period(self, date: int) -> Period:
+        """Return the way to a date, from the one before. The horizon counts as the last."""
+        first, last = np.searchsorted(self.clock, np.append(0, stops(self.layout))[date : date + 2] * (1 - 1e-12))
+        clock = self.clock[first : last + 1]
+        return Period(GaussianNoise((last - first) * self.motions, np.diff(clock)), partial(self._stepped, clock))
