@@ -1,7 +1,7 @@
 """Asset models and option contracts."""
 
 import tiltmc
-from tiltmc_finance._abilities import BridgedModel, CorrelatedModel, LognormalModel, PeriodicModel
+from tiltmc_finance._abilities import BridgedModel, CorrelatedModel, LognormalModel
 from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
 from tiltmc_finance._barrier import Barrier
 from tiltmc_finance._black_scholes import BlackScholes
@@ -12,7 +12,7 @@ from tiltmc_finance._local_vol import LocalVol
 from tiltmc_finance._market import AbstractMarket
 from tiltmc_finance._options import Call, DigitalCall, DigitalPut, Put, Straddle
 from tiltmc_finance.exercise.chaos_dual import ChaosDual
-from tiltmc_finance.exercise.contract import ExercisablePayoff, Exercise
+from tiltmc_finance.exercise.contract import ExercisablePayoff, Exercise, PeriodicModel
 from tiltmc_finance.exercise.longstaff_schwartz import LongstaffSchwartz
 from tiltmc_finance.exercise.primal_dual import PrimalDual
 

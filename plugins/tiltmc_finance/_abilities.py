@@ -3,7 +3,6 @@
 from typing import Protocol
 
 from tiltmc import Array, Walk
-from tiltmc_processes import Period
 
 
 class BridgedModel(Protocol):
@@ -17,17 +16,6 @@ class CorrelatedModel(Protocol):
     """An asset model that says whether its assets move together. Their bridges are then not independent."""
 
     correlated: bool
-
-
-class PeriodicModel(Protocol):
-    """An asset model that can go on from any state, a date at a time. It gets early exercise."""
-
-    @property
-    def initial(self) -> Array:
-        """The whole state today, `(m,)`: the prices, and then whatever else the future depends on."""
-
-    def period(self, date: int) -> Period:
-        """Return the way to the date with this number, from 0. The maturity counts as the last date."""
 
 
 class LognormalModel(Protocol):

@@ -7,8 +7,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Estimate, JobError, Notice, Points, Run, Series, Trait, sample_until_done, supports
-from tiltmc_finance._abilities import PeriodicModel
-from tiltmc_finance.exercise.contract import Contract, Position
+from tiltmc_finance.exercise.contract import Contract, PeriodicModel, Position
 
 _PILOT_NUMBERS = 2**25
 _FEWEST_JUMPS = 20
