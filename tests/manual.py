@@ -76,7 +76,7 @@ def keys_table(cls):
 def reference_page():
     parts = ["# Job keys", f"{NOTE} `tiltmc describe NAME` prints the same.", "## Top level", *keys_table(Settings)]
     for kind in REQUIRED:
-        parts.append(f"## {kind.capitalize()}s")
+        parts.append(f"## {kind.capitalize()}s".replace("ys", "ies"))
         for name in names(kind):
             cls = catalog().find(kind, name)
             parts += [

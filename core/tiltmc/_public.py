@@ -12,11 +12,12 @@ from tiltmc._config.component import changed, component, key
 from tiltmc._config.functions import Event
 from tiltmc._config.registry import Registry, hookimpl, register
 from tiltmc._engine.oracle import Batch, ClimbingOptimizer, IncrementalOptimizer, Optimizer, Oracle, Step, Tuning
-from tiltmc._engine.run import Estimator, FiguresEstimator, PlacedMeasure, Run
+from tiltmc._engine.run import CostlyStrategy, Estimator, FiguresEstimator, PlacedMeasure, Run, Strategy
 from tiltmc._engine.series import AbstractSeries, Series
 from tiltmc._engine.stopping import Accumulator, sample_until_done
 from tiltmc._expression.assembly import Assembly
 from tiltmc._expression.formula import Constants, Formula
+from tiltmc._protocols.candidate import Candidate
 from tiltmc._protocols.component import Adopting, Checked
 from tiltmc._protocols.estimate import Estimate
 from tiltmc._protocols.executor import Executor, Mapper
@@ -68,6 +69,7 @@ __all__ = [  # noqa: RUF022
     "Optimizer",
     "IncrementalOptimizer",
     "Estimator",
+    "Strategy",
     "Sampler",
     "Executor",
     # What a component may also do, and the way to ask
@@ -97,6 +99,7 @@ __all__ = [  # noqa: RUF022
     "WideFamily",
     "ClimbingOptimizer",
     "FiguresEstimator",
+    "CostlyStrategy",
     "ProblemIntegrand",
     # Declaring a component
     "component",
@@ -140,7 +143,8 @@ __all__ = [  # noqa: RUF022
     "Tuning",
     "Step",
     "BudgetSpent",
-    # For estimators
+    # For estimators and strategies
+    "Candidate",
     "Run",
     "Problem",
     "Integrand",

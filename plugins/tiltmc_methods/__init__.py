@@ -1,12 +1,13 @@
-"""Measures, optimizers, estimators, samplers and executors."""
+"""Measures, optimizers, estimators, strategies, samplers and executors."""
 
 import tiltmc
-from tiltmc_methods.estimators.auto import Auto
+from tiltmc_methods.auto.estimator import Auto
 from tiltmc_methods.estimators.crude import Crude
 from tiltmc_methods.estimators.online import Online
 from tiltmc_methods.estimators.quantile import Quantile
 from tiltmc_methods.estimators.self_normalized import SelfNormalized
 from tiltmc_methods.estimators.sequential import Sequential
+from tiltmc_methods.estimators.setup import pilot_size
 from tiltmc_methods.estimators.splitting import Splitting
 from tiltmc_methods.estimators.two_stage import TwoStage
 from tiltmc_methods.executors.processes import Processes
@@ -19,7 +20,7 @@ from tiltmc_methods.measures.feedback_drift import FeedbackDrift
 from tiltmc_methods.measures.mean_shift import MeanShift
 from tiltmc_methods.measures.mixture import Mixture
 from tiltmc_methods.measures.piecewise import Piecewise
-from tiltmc_methods.measures.proposal import Proposal
+from tiltmc_methods.measures.proposal import InvertibleModel, Proposal
 from tiltmc_methods.measures.untilted import Untilted
 from tiltmc_methods.multilevel.estimator import Multilevel
 from tiltmc_methods.numerics.rotation import Rotation
@@ -30,28 +31,43 @@ from tiltmc_methods.optimizers.newton import SaaNewton
 from tiltmc_methods.optimizers.quasi_newton import SaaQuasiNewton
 from tiltmc_methods.optimizers.robust_sa import RobustSa
 from tiltmc_methods.optimizers.truncated_sa import TruncatedSa
+from tiltmc_methods.pilots.climb import climb
 from tiltmc_methods.samplers.antithetic import Antithetic
 from tiltmc_methods.samplers.pseudo import Pseudo
 from tiltmc_methods.samplers.sobol import Sobol
 from tiltmc_methods.samplers.stratified import Stratified
+from tiltmc_methods.selection.audit import audited
+from tiltmc_methods.selection.choice import MendingStrategy
+from tiltmc_methods.selection.trial import Trial, trial
+from tiltmc_methods.strategies.any_measure import AnyMeasure, tune_measure
+from tiltmc_methods.strategies.counts import Counts
+from tiltmc_methods.strategies.normals import Normals
+from tiltmc_methods.strategies.paths import StateTilts
+from tiltmc_methods.strategies.plain import Plain
 
 __all__ = [
     "Antithetic",
+    "AnyMeasure",
     "Auto",
     "Bypass",
     "ChainTransitions",
+    "Counts",
     "CrossEntropy",
     "Crude",
     "CtmcRates",
     "Esscher",
     "FeedbackDrift",
     "Fixed",
+    "InvertibleModel",
     "MeanShift",
+    "MendingStrategy",
     "Mixture",
     "Mode",
     "Multilevel",
+    "Normals",
     "Online",
     "Piecewise",
+    "Plain",
     "Processes",
     "Proposal",
     "Pseudo",
@@ -64,12 +80,19 @@ __all__ = [
     "Sequential",
     "Sobol",
     "Splitting",
+    "StateTilts",
     "Stratified",
     "Threads",
+    "Trial",
     "TruncatedSa",
     "TwoStage",
     "Untilted",
+    "audited",
+    "climb",
     "in_groups",
+    "pilot_size",
+    "trial",
+    "tune_measure",
     "usable_cores",
     "work",
 ]
@@ -103,6 +126,11 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("estimator", "self-normalized", SelfNormalized)
     registry.add("estimator", "multilevel", Multilevel)
     registry.add("estimator", "quantile", Quantile)
+    registry.add("strategy", "plain", Plain)
+    registry.add("strategy", "normals", Normals)
+    registry.add("strategy", "counts", Counts)
+    registry.add("strategy", "paths", StateTilts)
+    registry.add("strategy", "any-measure", AnyMeasure)
     registry.add("sampler", "pseudo", Pseudo)
     registry.add("sampler", "antithetic", Antithetic)
     registry.add("sampler", "stratified", Stratified)

@@ -1,6 +1,7 @@
 import itertools
 from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import attrs
 import numpy as np
@@ -13,9 +14,9 @@ from support import CALL, MARKET, expression, gaussian
 from tiltmc._files.jobs import read_job
 from tiltmc._protocols.component import REQUIRED
 from tiltmc.testing import check, checks
-from tiltmc_methods import CrossEntropy, Crude, Pseudo
+from tiltmc_methods import CrossEntropy, Crude, MeanShift, Normals, Pseudo
 from tiltmc_methods.measures.mean_shift import Shifts
-from tiltmc_processes import Gaussian
+from tiltmc_processes import Expression, Gaussian, Sde
 
 EXAMPLES = [read_job(path) for path in sorted((Path(__file__).parents[2] / "docs/examples").glob("*.toml"))]
 WALK = {"type": "sde", "start": 0, "drift": 0, "diffusion": 1, "horizon": 1, "steps": 4}
@@ -44,14 +45,32 @@ TABLES = {
     ("measure", "proposal"): {"type": "proposal", "inputs": [{"dist": "t", "df": 5}]},
     ("estimator", "quantile"): {"type": "quantile", "level": 0.99},
 }
+
+
+class Exponential:
+    """A model with a noise of its own."""
+
+    layout = tiltmc.Layout((1,))
+
+    @property
+    def noise(self):
+        return SimpleNamespace(dim=1, draw=lambda points: -np.log(points.uniforms))
+
+    def paths(self, noise):
+        return tiltmc.Paths(self.layout, noise)
+
+
 PROBLEMS = {
+    "plain": {"model": Exponential(), "payoff": expression("x[0]"), "value": 1.0},
     "quantile": {"model": gaussian(), "payoff": expression("x[0]"), "value": stats.norm.ppf(0.99)},
 }
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize(("kind", "name"), [(kind, name) for kind in REQUIRED for name in names(kind)])
-def test_every_built_in_conforms(kind, name):
+def test_every_built_in_conforms(kind, name, monkeypatch):
+    if name == "any-measure":
+        monkeypatch.setattr(MeanShift, "offers", set(MeanShift.offers) - {tiltmc.Trait.ON_REQUEST})
     check(kind, TABLES.get((kind, name), name), **PROBLEMS.get(name, {}))
 
 
@@ -73,6 +92,10 @@ def like(base, **members):
 
 def model(paths):
     return like(Gaussian, paths=lambda self, noise: tiltmc.Paths(self.layout, paths(noise)))(2)
+
+
+def walk(**members):
+    return like(Sde, **members)(start=0, drift=0, diffusion=1, horizon=1, steps=4)
 
 
 def payoff(**members):
@@ -112,6 +135,26 @@ BROKEN = [
     ("payoff", payoff(values=lambda self, paths: paths.x), "shapes"),
     ("payoff", payoff(values=lambda self, paths: np.abs(paths.x, out=paths.x)[:, 0]), "leaves-its-input"),
     ("payoff", payoff(scored=lambda self, paths: (self.values(paths), -paths.x[:, 0])), "scores-agree-with-values"),
+    ("payoff", payoff(branches=lambda self, model: [self, self]), "branches-sum-to-it"),
+    ("payoff", payoff(constant=lambda self, model: 1.0), "constant-is-its-value"),
+    (
+        "payoff",
+        payoff(integrated=lambda self, model, line: tiltmc.Problem(model, Expression("x[0]"))),
+        "integrating-keeps-the-mean",
+    ),
+    (
+        "model",
+        walk(shortcut=lambda self, watcher, noise: tiltmc.Paths(self.layout, noise[:, 0] + 1)),
+        "shortcut-agrees-with-the-walk",
+    ),
+    ("model", walk(refined=lambda self, times: tiltmc.changed(self, horizon=2)), "refining-keeps-the-layout"),
+    (
+        "strategy",
+        like(
+            Normals, propose=lambda self, run: [tiltmc.Candidate(measure={"type": "mean-shift"}, parameter=[-4, 0])]
+        )(),
+        "proposes-what-passes-a-trial",
+    ),
     ("payoff", payoff(unsendable=(n for n in ())), "pickles"),
     ("measure", measure(draw=weighted_by(1.1)), "weights-average-to-one"),
     ("measure", measure(draw=weighted_by(1.1)), "unbiased"),

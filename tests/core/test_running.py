@@ -154,7 +154,7 @@ def test_an_interrupt_carries_the_partial_result(calls, has_value):
         return x[:, 0] ** 2
 
     with pytest.raises(tiltmc.Interrupted) as caught:
-        solve(gaussian(), payoff, estimator="crude", rel_tol=1e-6)
+        solve(gaussian(), payoff, estimator="crude", rel_tol=1e-6, executor={"type": "threads", "workers": 1})
     assert caught.value.result.status == "interrupted"
     assert (caught.value.result.to_dict()["value"] is not None) == has_value
 

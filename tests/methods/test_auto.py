@@ -95,14 +95,14 @@ def test_a_thousand_dimensions():
 
 
 @pytest.mark.parametrize(("name", "seed"), [("decoy", 13), ("decoy", 58), ("any-of-30", 21)])
-def test_an_unlucky_survey_still_finds_every_region(name, seed):
-    """At these seeds the first cloud is far off in its mass, or the first laws are poor."""
+def test_an_unlucky_exploration_still_finds_every_region(name, seed):
+    """At these seeds the first population is far off in its mass, or the first laws are poor."""
     _, model, payoff, value = PROBLEMS[name]
     assert_matches(solve(model, payoff, rel_tol=0.1, seed=seed), value, 0.075)
 
 
-def test_splitting_that_falls_short_of_what_the_survey_found_is_flagged(monkeypatch):
-    monkeypatch.setattr("tiltmc_methods.routes.trials.passes", lambda _: False)
+def test_splitting_that_falls_short_of_what_the_exploration_found_is_flagged(monkeypatch):
+    monkeypatch.setattr("tiltmc_methods.selection.trial.passes", lambda _: False)
     _, model, payoff, value = PROBLEMS["decoy"]
     with pytest.warns(tiltmc.UnreliableWarning):
         result = solve(model, payoff, rel_tol=0.1, seed=58, max_evaluations=2 * 10**6)

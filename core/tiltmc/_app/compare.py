@@ -21,7 +21,7 @@ def methods(job: Job) -> Iterator[dict[str, str]]:
 
     Pairs and samplers go with the first estimator that takes them and does not choose for itself.
     """
-    problem = {kind: part for kind, part in job.components.items() if kind not in KINDS}
+    problem = {kind: part for kind, part in job.components.items() if kind not in (*KINDS, "strategy")}
     known = {kind: usable(kind) for kind in KINDS}
 
     def sound(names: Mapping[str, str]) -> bool:
@@ -49,8 +49,8 @@ def compare(table: ReadOnlyTable, samples: int) -> list[Table]:
     """Return a row for the job's own method, if it names one, and for each other method."""
     table = overridden(table, {"samples": samples})
     job = make_job(table)
-    problem = {name: value for name, value in table.items() if name not in KINDS} | {"seed": job.settings.seed}
-    own = {kind: table[kind] for kind in KINDS if kind in table}
+    own = {kind: table[kind] for kind in (*KINDS, "strategy") if kind in table}
+    problem = {name: value for name, value in table.items() if name not in own} | {"seed": job.settings.seed}
     results: list[tuple[Table, Result]] = []
     failures = []
     for names in [*([own] if own else []), *methods(job)]:

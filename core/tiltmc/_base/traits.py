@@ -37,4 +37,6 @@ class Trait(StrEnum):
     UNNORMALIZED = "a model whose density is known only up to a constant"
     NORMALIZING = "an estimator that normalizes the weights"
     CHOOSING = "an estimator that chooses the method itself"
+    STRATEGIC = "an estimator that asks strategies, such as `auto`"
+    ON_REQUEST = "a measure that is tuned only where a job or a strategy asks for it"
     INDEPENDENT = "independent samples"

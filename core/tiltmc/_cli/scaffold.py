@@ -13,7 +13,7 @@ from tiltmc._cli.exits import errors_as_exits, say
 _TEMPLATES = Path(__file__).with_name("templates")
 
 Name = Annotated[str, typer.Argument(help="The name that jobs will use, such as my-model.")]
-Kind = Annotated[str, typer.Option(help="model, payoff, measure, optimizer, estimator, sampler or executor.")]
+Kind = Annotated[str, typer.Option(help="model, payoff, measure, optimizer, estimator, strategy, sampler or executor.")]
 
 
 def new_plugin(name: Name, kind: Kind) -> None:

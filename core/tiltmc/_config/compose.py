@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -9,18 +10,20 @@ from tiltmc._base.abilities import supports
 from tiltmc._base.errors import JobError
 from tiltmc._base.notice import Notice
 from tiltmc._base.traits import Trait
+from tiltmc._config.convert import build
 from tiltmc._config.job import Job, make_component
 from tiltmc._config.registry import catalog
 from tiltmc._protocols.component import Checked, needs, offers
 from tiltmc._protocols.payoff import DelegatingPayoff
 
 _STANDARD = {"estimator": "auto", "executor": "threads"}
-_CHOICES = ("measure", "optimizer", "sampler", "estimator")
+_CHOICES = ("measure", "optimizer", "sampler", "estimator", "strategy")
 
 
 def _unmet(parts: Mapping[str, Any]) -> list[tuple[str, str]]:
     offered = frozenset().union(*map(offers, parts.values()))
-    return [(kind, need) for kind, part in parts.items() for need in sorted(needs(part) - offered)]
+    unasked = [("strategy", Trait.STRATEGIC)] * ("strategy" in parts and Trait.STRATEGIC not in offered)
+    return [*unasked, *((kind, need) for kind, part in parts.items() for need in sorted(needs(part) - offered))]
 
 
 def _completions(named: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
@@ -38,13 +41,16 @@ def complete(named: Mapping[str, Any]) -> dict[str, Any] | None:
     return next((parts for parts in _completions(named) if not _unmet(parts)), None)
 
 
+@cache
+def _with_defaults(cls: type) -> object:
+    with suppress(JobError):
+        return build({}, cls)
+    return None
+
+
 def usable(kind: str) -> dict[str, Any]:
     """Return each component of a kind that works with its default keys."""
-    found = {}
-    for name in catalog().of_kind(kind):
-        with suppress(JobError):
-            found[name] = make_component(kind, name)
-    return found
+    return {name: part for name, cls in catalog().of_kind(kind).items() if (part := _with_defaults(cls)) is not None}
 
 
 def _refusal(named: Mapping[str, Any]) -> JobError:

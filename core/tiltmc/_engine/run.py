@@ -1,6 +1,6 @@
-"""An estimator, and the run that it is handed."""
+"""Estimators and strategies, and the run that they are handed."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Generic, Protocol, TypeVar, cast
 
@@ -9,11 +9,13 @@ import attrs
 from tiltmc._base.notice import Notice
 from tiltmc._base.traits import Trait
 from tiltmc._checkpoints.journal import Journal
+from tiltmc._config.compose import usable
 from tiltmc._config.job import Settings, make_component, table_of
 from tiltmc._engine.blocks import BlockRunner
 from tiltmc._engine.oracle import Optimizer
 from tiltmc._engine.stages import Stages
-from tiltmc._protocols.component import REQUIRED, offers
+from tiltmc._protocols.candidate import Candidate
+from tiltmc._protocols.component import REQUIRED, needs, offers
 from tiltmc._protocols.estimate import Estimate
 from tiltmc._protocols.executor import Executor
 from tiltmc._protocols.problem import Problem
@@ -42,6 +44,23 @@ class FiguresEstimator(Protocol):
         """The names of the fields that equal the value when that is exact."""
 
 
+class Strategy(Protocol):
+    """Finds ways to sample the problems of one kind. `auto` tries what each proposes, and keeps the best."""
+
+    def serves(self, run: "Run") -> bool:
+        """Tell, without sampling, whether it has anything to offer for `run.problem`."""
+
+    def propose(self, run: "Run") -> Iterable[Candidate]:
+        """Return candidates, the likeliest winner first. Pilots come from an `Oracle`, which keeps to the budget."""
+
+
+class CostlyStrategy(Protocol):
+    """A strategy that is asked after the cheaper ones, and only if their best would take far more than its effort."""
+
+    def effort(self, run: "Run") -> float:
+        """Return about how many evaluations its proposals take."""
+
+
 class PlacedMeasure(Protocol):
     """A measure that shapes its family from pilots, as by placing bins."""
 
@@ -51,7 +70,7 @@ class PlacedMeasure(Protocol):
 
 @attrs.frozen(eq=False)
 class Pipeline:
-    """One component of each kind. `named` holds the kinds that the job chose itself."""
+    """One component of each kind. `named` holds the kinds that the job chose itself; only it can name a `strategy`."""
 
     model: Any
     payoff: Any
@@ -61,6 +80,7 @@ class Pipeline:
     sampler: Sampler
     executor: Executor
     named: frozenset[str]
+    strategy: Strategy | None = None
 
     @property
     def traits(self) -> frozenset[str]:
@@ -135,6 +155,15 @@ class Run:
     def make(self, kind: str, table: object) -> Any:
         """Return the component for a name or a table, or the job's own for None."""
         return getattr(self.pipeline, kind) if table is None else make_component(kind, table)
+
+    def usable(self, kind: str, *, without: Collection[str] = ()) -> dict[str, Any]:
+        """Return, by name, the registered components that suit the problem and offer none of `without`."""
+        traits = self.pipeline.traits
+        return {
+            name: part
+            for name, part in usable(kind).items()
+            if needs(part) <= traits and offers(part).isdisjoint(without)
+        }
 
     def table(self, kind: str, component: object) -> Any:
         """Return a component's table, which `make` accepts. It is None if it holds Python objects."""

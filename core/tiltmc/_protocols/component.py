@@ -14,6 +14,7 @@ REQUIRED = {
     "measure": ("family",),
     "optimizer": ("tune",),
     "estimator": ("defaults", "estimate"),
+    "strategy": ("serves", "propose"),
     "sampler": ("replicates", "uniforms"),
     "executor": ("open",),
 }

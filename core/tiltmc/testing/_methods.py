@@ -1,9 +1,11 @@
-"""The checks of optimizers, estimators, samplers and executors."""
+"""The checks of optimizers, estimators, strategies, samplers and executors."""
 
 import math
 import time
 from collections.abc import Callable
 from itertools import count, islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import attrs
@@ -19,7 +21,7 @@ _RUNS = 24
 
 
 def _run(subject: Subject, **settings: Any) -> Result:
-    obedient = {} if subject.kind == "estimator" else {"estimator": "two-stage"}
+    obedient: dict[str, Any] = {} if subject.kind in ("estimator", "strategy") else {"estimator": "two-stage"}
     return subject.run(**obedient, **settings)
 
 
@@ -65,6 +67,17 @@ def keeps_to_the_budget(subject: Subject) -> None:
     result = _run(subject, samples=None, rel_tol=1e-9, max_evaluations=20_000)
     require(result.evaluations <= 20_000, f"it made {result.evaluations:,} evaluations of 20,000 allowed")
     require(result.status == "budget", f"it ended as '{result.status}', short of its tolerance")
+
+
+def proposes_what_passes_a_trial(subject: Subject) -> None:
+    trials = _run(subject).diagnostics.get("trials", ())
+    require(any(trial["passed"] for trial in trials), f"no candidate passed: {[trial['verdict'] for trial in trials]}")
+
+
+def goes_on_from_a_checkpoint(subject: Subject) -> None:
+    with TemporaryDirectory() as folder:
+        values = {_run(subject, samples=2048, checkpoint=Path(folder, "run")).value for _ in range(2)}
+    require(len(values) == 1, "a resumed run gave another result")
 
 
 def uniform_in_every_block(subject: Subject) -> None:
@@ -113,6 +126,13 @@ def _optimizer(subject: Subject) -> list[Callable[[Subject], None]]:
 CHECKS: dict[str, Callable[[Subject], list[Callable[[Subject], None]]]] = {
     "optimizer": _optimizer,
     "estimator": lambda _: [repeatable, pickles, unbiased, errors_are_honest, keeps_to_the_budget],
+    "strategy": lambda _: [
+        proposes_what_passes_a_trial,
+        repeatable,
+        unbiased,
+        keeps_to_the_budget,
+        goes_on_from_a_checkpoint,
+    ],
     "sampler": lambda _: [uniform_in_every_block, repeatable, pickles, unbiased, errors_are_honest],
     "executor": lambda _: [maps_in_order, gives_the_same_bits],
 }

@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from tiltmc._base.abilities import supports
 from tiltmc._base.traits import Trait
+from tiltmc._protocols.model import RefinableModel
 from tiltmc._protocols.paths import Paths
-from tiltmc._protocols.problem import Problem
+from tiltmc._protocols.payoff import BranchingPayoff, ConstantPayoff, ScoredPayoff
+from tiltmc._protocols.problem import IntegrablePayoff, Problem
+from tiltmc._protocols.walk import ShortcutModel, follow
 from tiltmc.testing._subject import ERRORS, Subject, arrays_of, copied, points, require, same
 
 _COUNT = 37
@@ -75,12 +79,55 @@ def scores_agree_with_values(subject: Subject) -> None:
     require(scores is None or (scores[values != 0] >= 0).all(), "a score is negative where the payoff pays")
 
 
+def branches_sum_to_it(subject: Subject) -> None:
+    whole, *parts = (one.evaluate(_noise(subject, 1024))[0] for one in (subject.problem, *subject.problem.branches))
+    require(np.allclose(sum(parts), whole), "its `branches` do not sum to its values")
+
+
+def constant_is_its_value(subject: Subject) -> None:
+    constant, values = subject.problem.constant, _outputs(subject, subject.problem)[1]
+    require(constant is None or np.allclose(values, constant), f"`constant` gives {constant}, but the values vary")
+
+
+def integrating_keeps_the_mean(subject: Subject) -> None:
+    if rest := subject.payoff.integrated(subject.model, None):
+        gaps = np.subtract(*(one.evaluate(_noise(subject, 2**15))[0] for one in (subject.problem, rest)))
+        require(abs(gaps.mean()) <= ERRORS * gaps.std() / len(gaps) ** 0.5, "`integrated` changes the mean")
+
+
+def shortcut_agrees_with_the_walk(subject: Subject) -> None:
+    problem = subject.problem
+    quick, slow = (
+        problem.paths(_noise(subject, 2**12)).x,
+        follow(problem.model, problem.watcher, _noise(subject, 2**12)).x,
+    )
+    errors = np.hypot(quick.std(axis=0), slow.std(axis=0)) / len(slow) ** 0.5
+    require((np.abs((quick - slow).mean(axis=0)) <= ERRORS * errors + 1e-12).all(), "`shortcut` ends elsewhere")
+
+
+def refining_keeps_the_layout(subject: Subject) -> None:
+    ours = subject.model.layout
+    finer = subject.model.refined(
+        np.union1d(np.linspace(0, ours.horizon, 8)[1:], () if ours.dates is None else ours.dates)
+    )
+    require((finer.layout.shape, finer.layout.horizon) == (ours.shape, ours.horizon), "`refined` gives another layout")
+
+
+_ABILITIES: dict[type, Callable[[Subject], None]] = {
+    ScoredPayoff: scores_agree_with_values,
+    BranchingPayoff: branches_sum_to_it,
+    ConstantPayoff: constant_is_its_value,
+    IntegrablePayoff: integrating_keeps_the_mean,
+    ShortcutModel: shortcut_agrees_with_the_walk,
+    RefinableModel: refining_keeps_the_layout,
+}
+
+
 def _checks(subject: Subject) -> Sequence[Callable[[Subject], None]]:
     traits, chosen = subject.problem.traits, [shapes, repeatable, pickles, leaves_its_input]
     chosen += [keeps_samples_apart] * (Trait.GAUSSIAN in traits)
-    if subject.kind == "model":
-        return chosen + [discounted_prices_are_martingales] * (Trait.ASSETS in traits)
-    return chosen + [scores_agree_with_values] * (Trait.SCORED in traits)
+    chosen += [discounted_prices_are_martingales] * (subject.kind == "model" and Trait.ASSETS in traits)
+    return chosen + [check for ability, check in _ABILITIES.items() if supports(subject.component, ability)]
 
 
 CHECKS = {"model": _checks, "payoff": _checks}

@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Iterable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import attrs
@@ -102,6 +103,8 @@ class Subject:
                 table = {"model": model or usual[0], "payoff": payoff or usual[1], kind: component}
                 job = make_job(table)
                 compose(job)
+                if kind == "strategy":  # only a run shows whether it serves the problem
+                    execute(make_job(table | {"samples": 2, "max_evaluations": 100}))
                 known = usual[2] if model is None and payoff is None else None
                 return cls(
                     kind,
@@ -118,9 +121,9 @@ class Subject:
     def problem(self) -> Problem:
         return Problem(self.model, self.payoff)
 
-    def run(self, **settings: object) -> Result:
+    def run(self, checkpoint: Path | None = None, **settings: object) -> Result:
         table = {"model": self.model, "payoff": self.payoff, self.kind: self.component, "seed": 1, "samples": 2**14}
-        return execute(make_job(table | settings))
+        return execute(make_job(table | settings), checkpoint=checkpoint)
 
     def truth(self) -> tuple[float, float]:
         """Return the problem's value and its error: as given, or else from plain sampling."""

@@ -1,4 +1,4 @@
-"""A plugin with a noise of its own: gamma variables, and their exponential tilt.
+"""A plugin with a noise of its own: gamma variables, their exponential tilt, and a strategy for `auto`.
 
 Tilting by theta multiplies a density by exp(theta x), which makes the scale 1 / (1 - theta). The log ratio is
 -sum(shape * log(1 - theta)) - theta . x. It is convex, so Newton's method and the stochastic approximations tune it.
@@ -93,7 +93,26 @@ class GammaTilt:
         return Tilts(model.noise)
 
 
+@tiltmc.component
+class CommonScale:
+    """Stretch all the gamma variables alike until half of the samples pay, which is best for the tail of their sum."""
+
+    pilot: int = tiltmc.key("The samples in each step of the search.", default=64, least=8)
+
+    def serves(self, run):
+        return GAMMA in run.problem.traits
+
+    def propose(self, run):
+        family = Tilts(run.problem.model.noise)
+        oracle, low, high = tiltmc.Oracle(run, family, self.pilot), 0.0, Tilts.bounds[1]
+        for _ in range(8):
+            theta = np.full(family.dim, (low + high) / 2)
+            low, high = (low, theta[0]) if 2 * oracle.draw(theta, self.pilot).hits > self.pilot else (theta[0], high)
+        yield tiltmc.Candidate(words="one scale for all", measure={"type": "gamma-tilt"}, parameter=theta)
+
+
 @tiltmc.hookimpl
 def tiltmc_register(registry):
     registry.add("model", "gamma", Gamma)
     registry.add("measure", "gamma-tilt", GammaTilt)
+    registry.add("strategy", "common-scale", CommonScale)

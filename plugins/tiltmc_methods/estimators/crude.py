@@ -1,7 +1,8 @@
 from typing import ClassVar
 
 from tiltmc import Estimate, Run, Series, Trait, component, key, sample_until_done
-from tiltmc_methods.estimators.setup import SEARCH, audited, family_of
+from tiltmc_methods.estimators.setup import SEARCH, family_of
+from tiltmc_methods.selection.audit import audited
 
 
 @component

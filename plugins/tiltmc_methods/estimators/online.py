@@ -28,7 +28,8 @@ from tiltmc import (
     key,
     sample_until_done,
 )
-from tiltmc_methods.estimators.setup import DEFAULTS, SEARCH, audited, family_of, pilot_size
+from tiltmc_methods.estimators.setup import DEFAULTS, SEARCH, family_of, pilot_size
+from tiltmc_methods.selection.audit import audited
 
 _ROWS_PER_TALLY = 8192
 _NAME = "online"

@@ -16,6 +16,9 @@ import numpy as np
 from tiltmc import (
     AbstractSeries,
     Array,
+    AveragedPayoff,
+    Candidate,
+    DatedPayoff,
     Estimate,
     Layout,
     Notice,
@@ -32,12 +35,13 @@ from tiltmc import (
     component,
     key,
     sample_until_done,
+    supports,
 )
 from tiltmc_methods.estimators.setup import DEFAULTS, family_of, pilot_size
-from tiltmc_methods.exploration.audit import judged, searchable, searched
-from tiltmc_methods.plans import Plan, law_of, method_of
-from tiltmc_methods.routes import gaussian, jumps, stepwise
 from tiltmc_methods.samplers.pseudo import Pseudo
+from tiltmc_methods.selection.audit import judged, searchable, searched
+from tiltmc_methods.selection.choice import choose
+from tiltmc_methods.selection.laws import law_of, method_of
 
 _PILOT = 4096
 _FEWEST_BEYOND = 40
@@ -45,6 +49,8 @@ _MARGIN, _RANGE = 3.0, 30.0
 _MOST_STAGES = 40
 _BINS = 1024
 _REPLICATES = 32
+
+_PLAIN = Candidate(measure={"type": "none", "stepwise": True})
 
 
 @attrs.frozen(eq=False)
@@ -61,7 +67,7 @@ class _Beyond:
         return Problem(model, self.payoff).watcher
 
     def reads_dates(self, layout: Layout) -> bool:
-        return not hasattr(self.payoff, "reads_dates") or self.payoff.reads_dates(layout)
+        return not supports(self.payoff, DatedPayoff) or self.payoff.reads_dates(layout)
 
     def values(self, paths: Paths) -> Array:
         return self.scored(paths)[0]
@@ -223,17 +229,14 @@ def _missed_by_the_shortfall(run: Run, series: _Tail) -> list[Notice]:
     return [attrs.evolve(n, message=f"For the shortfall: {n.message}") for n in notices if n.code == "missed-region"]
 
 
-def _plan(run: Run) -> tuple[Plan | None, list[Any]]:
+def _tuned(run: Run) -> Candidate | None:
     """Tune for the run's event: with what the job names, or else as `auto` would."""
-    traits = run.problem.traits
     if run.pipeline.named & {"measure", "optimizer"}:
         family = family_of(run)
         theta = Oracle(run, family, pilot_size(run, family)).tune(run.pipeline.optimizer).theta
-        return Plan(measure=run.table("measure", run.measure), parameter=theta, axes=None), []
-    if Trait.GAUSSIAN not in traits and hasattr(run.problem.model, "advance"):
-        return stepwise.tuned(run)["plan"], []
-    choice = gaussian.choose(run) if Trait.GAUSSIAN in traits else jumps.choose(run) if Trait.JUMPS in traits else None
-    return (choice["plan"], choice["witnesses"]) if choice else (None, [])
+        return Candidate(measure=run.table("measure", run.measure), parameter=theta)
+    choice = choose(run, stepwise=Trait.GAUSSIAN not in run.problem.traits)
+    return None if choice is None or choice.candidate.measure == _PLAIN.measure else choice.candidate
 
 
 @component
@@ -248,12 +251,13 @@ class Quantile:
     )
 
     defaults: ClassVar = {**DEFAULTS, "sampler": ["sobol", "pseudo"]}
+    offers: ClassVar = (Trait.STRATEGIC,)
     figures: ClassVar = ("shortfall",)
 
     def _located(self, run: Run, sign: int, tail: float) -> dict[str, Any]:
-        plan, probes, threshold, found = stepwise.PLAIN, list[Any](), -np.inf, dict[str, Any]()
+        candidate, threshold, found = _PLAIN, -np.inf, dict[str, Any]()
         for _ in range(_MOST_STAGES):
-            losses, logs = _pilot(run, law_of(run, plan), sign)
+            losses, logs = _pilot(run, law_of(run, candidate), sign)
             tails, size = np.logaddexp.accumulate(logs) - math.log(tail), len(losses)
             places = np.minimum(np.searchsorted(tails, np.log([_RANGE, _MARGIN, 1, 1 / _RANGE])), size - 1)
             low, wanted, guess, high = losses[places]
@@ -262,8 +266,8 @@ class Quantile:
                 excess = np.maximum(losses - found["guess"], 0) * np.exp(logs) / tail
                 return found | {"excess": [excess.sum(), excess.std() * size**0.5]}
             found = {
-                "plan": plan,
-                "witnesses": probes,
+                "plan": candidate.to_dict(),
+                "witnesses": candidate.probes or (),
                 "threshold": threshold,
                 "low": low,
                 "guess": guess,
@@ -278,22 +282,22 @@ class Quantile:
             step = np.nextafter(guess, np.inf) if not beyond and step in (threshold, losses[-1]) else step
             notices = len(run.notices)
             with run.on(Problem(run.problem.model, _Beyond(run.problem.payoff, sign, step))):
-                better, seen = (None, []) if step == threshold else _plan(run)
-            if better is None or better is stepwise.PLAIN:
+                better = None if step == threshold else _tuned(run)
+            if better is None:
                 del run.notices[notices:]  # nothing need lie beyond a loss's greatest value
                 break
-            plan, probes, threshold = better, seen, step
+            candidate, threshold = better, step
         return found
 
     def estimate(self, run: Run) -> Estimate:
         model, payoff = run.problem.model, run.problem.payoff
-        with run.on(Problem(model, payoff.realised() if hasattr(payoff, "realised") else payoff)):
+        with run.on(Problem(model, payoff.realised() if supports(payoff, AveragedPayoff) else payoff)):
             return self._sampled(run)
 
     def _sampled(self, run: Run) -> Estimate:
         sign, tail = (1, 1 - self.level) if self.level >= 0.5 else (-1, self.level)
         found = run.once("tail", lambda: self._located(run, sign, tail))
-        law, (low, high) = law_of(run, found["plan"]), (found["low"], found["high"])
+        law, (low, high) = law_of(run, Candidate.from_dict(found["plan"])), (found["low"], found["high"])
         run.diagnostics["method"] = method_of(
             run, estimator="quantile", measure=(found["plan"]["measure"] or {"type": "the job's own"})["type"]
         )

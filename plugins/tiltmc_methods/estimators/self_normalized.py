@@ -33,7 +33,7 @@ from tiltmc import (
 from tiltmc_methods.estimators.setup import DEFAULTS, family_of, pilot_size
 from tiltmc_methods.measures.mixture import Mixture, Mixtures
 from tiltmc_methods.numerics.weights import effective_size, log_sum, normalised, tempered
-from tiltmc_methods.plans import method_of
+from tiltmc_methods.selection.laws import method_of
 
 _LOCATING_ROUNDS = 60
 _LOCATING_SIZE = 2048

@@ -25,7 +25,8 @@ from tiltmc import (
     key,
     sample_until_done,
 )
-from tiltmc_methods.estimators.setup import DEFAULTS, SEARCH, audited, family_of, most_stored
+from tiltmc_methods.estimators.setup import DEFAULTS, SEARCH, family_of, most_stored
+from tiltmc_methods.selection.audit import audited
 
 
 @attrs.define(eq=False)

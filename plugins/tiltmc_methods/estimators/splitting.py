@@ -92,7 +92,7 @@ def unreached(run: Run) -> Estimate:
     """End a run whose search found no paying point, with plain samples to bound the probability."""
     model = run.problem.model
     law = run.problem.tilted(OwnLaw(model.noise, stepwise=True), np.empty(0))
-    endless = hasattr(model, "advance") and model.layout.horizon is None
+    endless = run.problem.stepwise and model.layout.horizon is None
     series = Series(run, law, Pseudo())
     series.extend(
         run.settings.samples or (_LAST_ENDLESS_TRY if endless else min(_LAST_TRY, max(2**24 // law.size.work, 32)))

@@ -3,7 +3,8 @@ from typing import ClassVar
 import attrs
 
 from tiltmc import Estimate, Family, Oracle, Run, Series, Trait, component, key, sample_until_done
-from tiltmc_methods.estimators.setup import DEFAULTS, SEARCH, along_shift, audited, family_of, pilot_size, tuned
+from tiltmc_methods.estimators.setup import DEFAULTS, SEARCH, along_shift, family_of, pilot_size, tuned
+from tiltmc_methods.selection.audit import audited
 
 
 @component

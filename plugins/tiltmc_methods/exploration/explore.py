@@ -49,17 +49,22 @@ class Exploration:
     levels: int = 0
     log_probability: float = 0.0
     scored: bool = False
+    cut_short: bool = False
+
+    @classmethod
+    def _blank(cls, run: Run) -> "Exploration":
+        nothing = np.empty((0, dim := run.problem.model.noise.dim))
+        return cls(run, dim, Population.of(nothing, np.empty(0), 0.0), ActiveSubspace(nothing.T, np.empty(0)))
 
     @classmethod
     def of(cls, run: Run) -> "Exploration":
-        dim = run.pipeline.model.noise.dim
-        nothing = Population.of(np.empty((0, dim)), np.empty(0), 0.0)
-        exploration = cls(run, dim, nothing, ActiveSubspace(np.empty((dim, 0)), np.empty(0)))
+        exploration = cls._blank(run)
         try:
             exploration._explore()
             if len(exploration.population):
                 exploration._refine()
         except BudgetSpent:
+            exploration.cut_short = True
             if len(exploration.population) and not exploration.laws:
                 exploration._fit()
         return exploration
@@ -69,20 +74,15 @@ class Exploration:
         """Start from a law tuned for a like problem. Return None unless its weights are even, and it misses nothing."""
         dim = run.problem.model.noise.dim
         law = Law(family, theta)
-        if not hasattr(family, "components"):
+        if not law.is_mixture:
             law = Law(Shifts(dim), family.shift(theta) if len(theta) else np.zeros(dim))
-        exploration = cls(
-            run,
-            dim,
-            Population.of(np.empty((0, dim)), np.empty(0), 0.0),
-            ActiveSubspace(np.empty((dim, 0)), np.empty(0)),
-        )
+        exploration = cls._blank(run)
         try:
             batch = exploration._oracle(law).draw(law.theta, exploration._rows(_PARTICLES, 10))
             exploration.population = Population.of(batch.statistics, batch.values, batch.log_weights)
             if exploration.population.effective_size < len(batch) / (8 if law.theta.any() else 3):
                 return None
-            law = rescaled(exploration.population, law.theta) if isinstance(law.family, Shifts) else law
+            law = law if law.is_mixture else rescaled(exploration.population, law.theta)
             exploration.laws, exploration.levels, limit = (
                 [law],
                 int(exploration.distance > 2),
@@ -204,9 +204,4 @@ def _calibrated(population: Population, fresh: Population, law: Law, limit: floa
 
 def _overfit(law: Law, fitter: Fitter) -> float:
     """Return by how much a law flatters itself on the population that it was fitted to."""
-    components: int = getattr(law.family, "components", 1)
-    return float(np.exp(min((components - 1) * min(fitter.dim, 16) * fitter.error**2, 3)))
-
-
-def means_of(law: Law) -> Array:
-    return law.family.unpack(law.theta)[1] if hasattr(law.family, "unpack") else law.theta[None]
+    return float(np.exp(min((len(law.means) - 1) * min(fitter.dim, 16) * fitter.error**2, 3)))

@@ -1,6 +1,6 @@
-"""A model with Poisson counts as one of normals alone, so that the exploration and the search can explore it.
+"""A problem with other noise as one of normals alone, so that it can be explored and searched.
 
-Each count, and each cell's mean mark, is a function of one normal.
+Each Poisson count, and each cell's mean mark, is a function of one normal. So is each uniform of any other noise.
 """
 
 from typing import Any
@@ -8,28 +8,40 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, GaussianNoise, Layout, Paths, Stream
+from tiltmc import Array, DensityFamily, GaussianNoise, Layout, Paths, Points, Problem, Stream, Trait, supports
+from tiltmc_methods.measures.esscher import CountNoise
 from tiltmc_processes import Jumps, counts_at
+
+_INSIDE = 2.0**-53  # a sampler's uniforms come no nearer to 1
 
 
 @attrs.frozen(eq=False)
 class NormalSpace:
-    """With a `spread` of 1, marks scatter around their mean as they should. With 0, they add no noise."""
+    """It is both the model and the payoff. With a `spread` of 0, marks do not scatter around their mean."""
 
-    model: Any
+    problem: Problem
     spread: float = 1.0
 
     @property
+    def offers(self) -> frozenset[str]:
+        return self.problem.traits & {Trait.EVENT, Trait.CONTINUOUS, Trait.OPAQUE}
+
+    @property
     def layout(self) -> Layout:
-        return self.model.layout
+        return self.problem.model.layout
 
     @property
     def noise(self) -> GaussianNoise:
-        own = self.model.noise
-        return GaussianNoise(own.gaussian.dim + own.means.size * (1 + own.marked))
+        own = self.problem.model.noise
+        return GaussianNoise(
+            own.gaussian.dim + own.means.size * (1 + own.marked) if supports(own, CountNoise) else own.dim
+        )
 
-    def jumps(self, normals: Array) -> Jumps:
-        own = self.model.noise
+    def own_noise(self, normals: Array) -> Any:
+        from scipy.special import ndtr
+
+        if not supports(own := self.problem.model.noise, CountNoise):
+            return own.draw(Points(np.clip(ndtr(normals), 1e-300, 1 - _INSIDE), Stream(0)))
         gaussian, levels, leads = np.split(normals.T, own.gaussian.dim + own.means.size * np.arange(2))
         counts = counts_at(levels, own.means.ravel()).ravel()
         active = np.flatnonzero(counts)
@@ -37,18 +49,35 @@ class NormalSpace:
         return Jumps(gaussian.T, own.means.size, active, counts[active], centres, 0 * centres + self.spread, Stream(0))
 
     def paths(self, noise: Array) -> Paths:
-        return self.model.paths(self.jumps(noise))
+        return self.problem.paths(self.own_noise(noise), strict=False)
+
+    def values(self, paths: Paths) -> Array:
+        return self.scored(paths)[0]
+
+    def scored(self, paths: Paths) -> tuple[Array, Array | None]:
+        return self.problem.valued(paths, scored=True, strict=False)
+
+
+def has_normal_space(problem: Problem) -> bool:
+    """Tell whether the model's paths follow from a fixed number of uniforms alone."""
+    noise = problem.model.noise
+    if Trait.GAUSSIAN in problem.traits or supports(noise, CountNoise):
+        return True
+    if problem.stepwise:
+        return False
+    uniforms = Stream(0).uniforms(8, noise.dim)
+    return np.array_equal(*(problem.model.paths(noise.draw(Points(uniforms, Stream(seed)))).x for seed in (1, 2)))
 
 
 @attrs.frozen(eq=False)
 class InNormalSpace:
-    """A family of laws for a model's own noise, whose statistics are taken at the normals of its view."""
+    """A family of laws for a model's own noise, whose statistics are taken at the normals that stand for it."""
 
-    family: Any
-    view: NormalSpace
+    family: DensityFamily
+    space: NormalSpace
 
     def statistics(self, normals: Array) -> Array:
-        return self.family.statistics(self.view.jumps(normals))
+        return self.family.statistics(self.space.own_noise(normals))
 
     def log_ratio(self, theta: Array, statistics: Array) -> Array:
         return self.family.log_ratio(theta, statistics)

@@ -1,15 +1,22 @@
 """Weighted points that stand for the ideal law, which is proportional to |payoff| times the normal density."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import attrs
 import numpy as np
 
-from tiltmc import Array
+from tiltmc import Array, DensityFamily, supports
 from tiltmc_methods.numerics.weights import effective_size, log_sum, normalised
 
 _SHOWN = 8
+
+
+class MixtureFamily(Protocol):
+    """A family whose laws have several normal components."""
+
+    def unpack(self, theta: Array) -> tuple[Array, Array]:
+        """Return the components' log weights and means."""
 
 
 @attrs.frozen(eq=False)
@@ -19,8 +26,17 @@ class Law:
     family: Any
     theta: Array
 
+    @property
+    def is_mixture(self) -> bool:
+        return supports(self.family, MixtureFamily)
+
+    @property
+    def means(self) -> Array:
+        """The mean of each component, for a shift or a mixture."""
+        return self.family.unpack(self.theta)[1] if self.is_mixture else self.theta[None]
+
     def log_ratio(self, points: Array) -> Array:
-        if not hasattr(self.family, "log_ratio"):  # the model's own law
+        if not supports(self.family, DensityFamily):  # the model's own law
             return np.zeros(len(points))
         return self.family.log_ratio(self.theta, self.family.statistics(points))
 

@@ -75,7 +75,8 @@ class RegionSearch:
 
     def _past_the_support(self, wide: Array) -> Array:
         """Return points just beyond where a user's law ends. A thin slab there may pay, and chance would miss it."""
-        outside = np.isinf(self.law.log_ratio(wide))
+        with np.errstate(all="ignore"):
+            outside = np.isinf(self.law.log_ratio(wide))
         count = min(outside.sum(), (~outside).sum(), affordable(self.oracle, _WALKERS, 24))
         inner, outer = wide[~outside][:count], wide[outside][:count]
         for _ in range(20 if count else 0):
@@ -89,9 +90,8 @@ class RegionSearch:
         widths = np.geomspace(1.5, max(distance, 3) + 1, count)[:, None]
         wide = widths * rng.standard_normal((count, self.dim))
         heights = self._log_densities(wide)
-        if not hasattr(self.law.family, "natural") and hasattr(self.law.family, "log_ratio"):
-            wide = np.concatenate([wide, edge := self._past_the_support(wide)])
-            heights = np.append(heights, self._log_densities(edge) if len(edge) else [])
+        if len(edge := self._past_the_support(wide)):
+            wide, heights = np.concatenate([wide, edge]), np.append(heights, self._log_densities(edge))
         walkers = min(_WALKERS, np.isfinite(heights).sum(), int(self.oracle.evaluations_left / 4 / len(_RAY)))
         if walkers < 1:
             return []

@@ -87,7 +87,7 @@ class Bypass:
     )
 
     needs: ClassVar = (Trait.GAUSSIAN,)
-    offers: ClassVar = (Trait.TUNABLE, Trait.CONVEX)
+    offers: ClassVar = (Trait.TUNABLE, Trait.CONVEX, Trait.ON_REQUEST)
 
     def check(self, model: Model) -> None:
         if not isinstance(self.law, str) and len(self.law) != model.noise.dim:

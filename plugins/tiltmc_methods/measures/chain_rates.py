@@ -20,6 +20,7 @@ from tiltmc import (
     Walk,
     component,
     key,
+    supports,
 )
 from tiltmc_methods.measures.local import Given, Local
 from tiltmc_methods.measures.move_groups import listed_groups, network_bins
@@ -28,6 +29,7 @@ from tiltmc_processes import (
     OWN_KERNEL,
     Cells,
     Ledger,
+    ListedChain,
     LogDensity,
     Moves,
     Sample,
@@ -64,7 +66,7 @@ class AbstractRates(AbstractLocal):
 
     def _listed(self, model: Any, given: Any, name: str) -> Given:
         """Return the law with the user's own matrix and start, where they allow all that the model's do."""
-        if not hasattr(model, "rows"):
+        if not supports(model, ListedChain):
             raise JobError("needs a chain whose states are listed", name if given is not None else "start")
         own, size = model.rows.tocoo(), model.rows.shape[0]
         other = model.rows if given is None else checked_rows(given, name, generator=model.continuous)
@@ -84,7 +86,7 @@ class AbstractRates(AbstractLocal):
 
     def local(self, model: Any) -> Local:
         cells, moves = self.cells(model), model.noise.moves
-        usual = np.zeros(moves) if hasattr(model, "rows") else np.arange(moves)
+        usual = np.zeros(moves) if supports(model, ListedChain) else np.arange(moves)
         groups = np.asarray(usual if self.groups is None else self.groups).astype(np.intp)
         kinds = np.asarray([np.arange(groups.max() + 1)] if self.kinds is None else self.kinds).astype(np.intp)
         if len(groups) != moves or groups.max() >= kinds.shape[1]:
@@ -92,7 +94,7 @@ class AbstractRates(AbstractLocal):
         return Local(partial(_source, cells, groups), cells, list(kinds), counted=True)
 
     def binned(self, run: Run) -> dict[str, Any]:
-        if hasattr(run.problem.model, "rows"):
+        if supports(run.problem.model, ListedChain):
             return listed_groups(run.problem)
         return {"bins": network_bins(run.problem, visited_states(run))}
 
@@ -138,7 +140,7 @@ class CtmcRates(AbstractRates):
     def given(self, model: Any) -> Given:
         if self.rates is None:
             return self._listed(model, self.generator, "generator")
-        if hasattr(model, "rows") or self.generator is not None or self.start is not None:
+        if supports(model, ListedChain) or self.generator is not None or self.start is not None:
             raise JobError("is for a `reaction-network`, and goes with no `generator` or `start`", "rates")
         constants = {**(model.constants or {}), **(self.constants or {})}
         formula = stacked(self.rates, present(model.layout, time=False), constants, "rates")

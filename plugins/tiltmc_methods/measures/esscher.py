@@ -9,17 +9,17 @@ has a = b = 0, and works in the intensities themselves, which needs a guard to k
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Protocol
 
 import attrs
 import numpy as np
 
-from tiltmc import Array, GaussianNoise, JobError, Points, Run, Trait, Vector, component, key
+from tiltmc import Array, GaussianNoise, JobError, Points, Run, Trait, Vector, component, key, supports
 from tiltmc_methods.measures.esscher_mixture import Blends
 from tiltmc_methods.measures.mean_shift import Basis, basis_matrix
 from tiltmc_methods.numerics.pooling import crossed, pooled
 from tiltmc_methods.pilots.paths import tune_on_paths
-from tiltmc_processes import ArrivalNoise, Arrivals, JumpNoise, Jumps
+from tiltmc_processes import Arrivals
 
 Part = Literal["gaussian", "poisson", "marks"]
 
@@ -29,6 +29,14 @@ _LARGEST = 1000.0
 _MOST_DENSE = 1024
 _MOST_BOOSTED = 5
 _FAR, _SCATTERED = 1.5, 3.0
+
+
+class CountNoise(Protocol):
+    """A noise with a fixed number of Poisson counts, as `JumpNoise` has. Other jumps arrive as a path goes."""
+
+    gaussian: GaussianNoise
+    means: Array
+    marked: bool
 
 
 def _tiers(steps: int, each: int) -> list[list[Any]]:
@@ -41,7 +49,7 @@ def _tiers(steps: int, each: int) -> list[list[Any]]:
 class Transforms:
     """`basis` maps theta to (m, e, a, b). The statistics are (G, N, S, Q) times it, and then the time observed."""
 
-    noise: JumpNoise | ArrivalNoise
+    noise: Any
     basis: Any
     full: bool
     first: Array | None = None
@@ -59,12 +67,16 @@ class Transforms:
         return self.natural if self.first is None else self.first
 
     @cached_property
+    def _counted(self) -> bool:
+        return supports(self.noise, CountNoise)
+
+    @cached_property
     def _means(self) -> Array:
-        return self.noise.means.ravel() if isinstance(self.noise, JumpNoise) else np.array([self.noise.rate])
+        return self.noise.means.ravel() if self._counted else np.array([self.noise.rate])
 
     @property
     def _steps(self) -> int:
-        return len(self.noise.means) if isinstance(self.noise, JumpNoise) else 1
+        return len(self.noise.means) if self._counted else 1
 
     def _by_source(self, amounts: Array) -> Array:
         return amounts.reshape(self._steps, -1).sum(axis=0)
@@ -99,7 +111,7 @@ class Transforms:
     def draw(self, theta: Array, points: Points) -> tuple[Any, Array]:
         shift, means, centres, variances = self._law(theta)
         full = self._split(self.basis @ theta)
-        if isinstance(self.noise, ArrivalNoise):
+        if not self._counted:
             prices = np.array([self._cumulant(theta), *-np.concatenate(full)])
             arrivals = Arrivals(points, means[0], centres[0], variances[0] ** 0.5, prices)
             return arrivals, arrivals.log_weights
@@ -110,8 +122,8 @@ class Transforms:
         summed = np.bincount(jumps.active % len(points), gains, len(points))
         return jumps, self._cumulant(theta) - jumps.normals @ shift - summed
 
-    def statistics(self, noise: Jumps | Arrivals) -> Array:
-        if isinstance(noise, Arrivals):
+    def statistics(self, noise: Any) -> Array:
+        if not self._counted:
             return np.column_stack([noise.sums[1:].T @ self.basis, noise.sums[0]])
         squares = noise.summed(noise.marks**2) if self.basis[-noise.cells :].nnz else 0 * noise.counts
         tables = map(noise.table, (noise.counts, noise.counts * noise.centres, squares))
@@ -229,7 +241,7 @@ class Esscher:
 
     @property
     def offers(self) -> tuple[Trait, ...]:
-        return (Trait.TUNABLE, Trait.CONVEX) if self.shares is None else ()
+        return (Trait.ON_REQUEST, *((Trait.TUNABLE, Trait.CONVEX) if self.shares is None else ()))
 
     def check(self, model: Any) -> None:
         self.family(model)
@@ -255,7 +267,7 @@ class Esscher:
 
     def family(self, model: Any) -> Transforms | Blends:
         noise = model.noise
-        fixed = isinstance(noise, JumpNoise)
+        fixed = supports(noise, CountNoise)
         gaussian, shape = (noise.gaussian, noise.means.shape) if fixed else (GaussianNoise(0), (1, 1))
         present = ["gaussian"] * bool(gaussian.dim) + ["poisson"] + ["marks"] * (not fixed or noise.marked)
         if self.parts is not None and not (self.parts and set(self.parts) <= set(present)):
@@ -280,6 +292,6 @@ class Esscher:
     def placed(self, run: Run) -> dict[str, Any]:
         """Paths with no end cannot be tuned on until a tilt gives them one."""
         model = run.problem.model
-        if self.start is not None or isinstance(model.noise, JumpNoise) or Trait.UNTUNED in run.pipeline.traits:
+        if self.start is not None or supports(model.noise, CountNoise) or Trait.UNTUNED in run.pipeline.traits:
             return {}
         return {"start": tune_on_paths(run, self.family(model))}

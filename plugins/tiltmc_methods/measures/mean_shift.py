@@ -4,7 +4,7 @@ The log ratio is |m|**2 / 2 - theta . s, where the statistics are s = A' g for t
 """
 
 from functools import cached_property
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import attrs
 import numpy as np
@@ -94,11 +94,10 @@ class MeanShift:
     )
 
     needs: ClassVar = (Trait.GAUSSIAN,)
-    offers: ClassVar = (Trait.TUNABLE, Trait.CONVEX, Trait.SHIFT)
+    offers: ClassVar = (Trait.TUNABLE, Trait.CONVEX, Trait.SHIFT, Trait.ON_REQUEST)
 
     def check(self, model: Model) -> None:
         self.family(model)
 
-    def family(self, model: Model) -> Shifts:
-        assert isinstance(model.noise, GaussianNoise)
+    def family(self, model: Any) -> Shifts:
         return Shifts(model.noise.dim, basis_matrix(self.basis, model.noise))

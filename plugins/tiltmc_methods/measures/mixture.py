@@ -9,7 +9,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from tiltmc import Array, GaussianNoise, JobError, Matrix, Model, NumberOrVector, Points, Trait, component, key
+from tiltmc import Array, JobError, Matrix, Model, NumberOrVector, Points, Trait, component, key
 from tiltmc_methods.numerics.clusters import expectation_maximisation, far_apart, memberships
 from tiltmc_methods.numerics.shrinkage import shrunk
 from tiltmc_methods.numerics.weights import log_sum
@@ -115,7 +115,7 @@ class Mixture:
     )
 
     needs: ClassVar = (Trait.GAUSSIAN,)
-    offers: ClassVar = (Trait.TUNABLE,)
+    offers: ClassVar = (Trait.TUNABLE, Trait.ON_REQUEST)
 
     def check(self, model: Model) -> None:
         size = model.noise.dim
@@ -127,6 +127,5 @@ class Mixture:
             raise JobError(f"has {np.size(self.spread)} entries, but the model is driven by {size} normals", "spread")
 
     def family(self, model: Model) -> Mixtures:
-        assert isinstance(model.noise, GaussianNoise)
         means = None if self.means is None else np.asarray(self.means)
         return Mixtures(model.noise.dim, self.components, np.asarray(self.spread), means)

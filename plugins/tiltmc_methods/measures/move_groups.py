@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from tiltmc import Array, Problem
+from tiltmc import Array, Problem, supports
 from tiltmc_methods.measures.local import MOST_PARAMETERS
 from tiltmc_methods.measures.placing import ONE_BIN, score_bins, time_bins
 from tiltmc_methods.numerics.pooling import crossed
+from tiltmc_processes import TargetWatcher
 
 _MOST_APART = 2048
 _BANDS = 32
@@ -24,7 +25,7 @@ def _ranked(values: Any) -> Any:
 
 def listed_groups(problem: Problem) -> dict[str, Any]:
     """Group a matrix's entries by where they are, whether they near the target, and the pattern of their row."""
-    model, scores = problem.model, getattr(problem.watcher, "scores", None)
+    model, scores = problem.model, problem.watcher.scores if supports(problem.watcher, TargetWatcher) else None
     entries, starts = model.rows.tocoo(), model.starts
     scores = -np.arange(entries.shape[0], dtype=float) if scores is None else scores
     low = min(max(scores[scores > -np.inf].min(initial=0), 3 * scores[starts].max() - 16), -1e-9)

@@ -135,7 +135,7 @@ class Piecewise:
     )
 
     needs: ClassVar = (Trait.GAUSSIAN,)
-    offers: ClassVar = (Trait.TUNABLE, Trait.CONVEX)
+    offers: ClassVar = (Trait.TUNABLE, Trait.CONVEX, Trait.ON_REQUEST)
 
     def __attrs_post_init__(self) -> None:
         if self.edges is None and self.heights is not None:

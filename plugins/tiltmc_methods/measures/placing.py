@@ -21,12 +21,13 @@ from tiltmc import (
     changed,
     component,
     key,
+    supports,
 )
 from tiltmc_methods.measures.local import BINS, MOST_PARAMETERS, TABLE, Given, Local, Scaled
 from tiltmc_methods.measures.untilted import OwnLaw
 from tiltmc_methods.pilots.paths import Limited, tune_on_paths
 from tiltmc_methods.samplers.pseudo import Pseudo
-from tiltmc_processes import Cells
+from tiltmc_processes import Cells, TargetWatcher
 
 ONE_BIN = [0.0, 1.0, 1.0]
 
@@ -64,7 +65,7 @@ class _Seen:
 def score_bins(problem: Problem, states: Array, whole: bool) -> list[float]:
     """Return bins from the lowest usual score up to 0. With `whole`, they keep whole numbers apart."""
     rule: Any = problem.watcher
-    if not getattr(rule, "target", None):
+    if not (supports(problem.watcher, TargetWatcher) and rule.target):
         return ONE_BIN
     walk = Walk(_Seen(problem.model.layout), rule, states, np.arange(states.shape[-1]))
     with np.errstate(all="ignore"):
@@ -106,7 +107,7 @@ class AbstractLocal(ABC):
 
     @property
     def offers(self) -> tuple[Trait, ...]:
-        return (Trait.STEPWISE,) if self.is_given else (Trait.STEPWISE, Trait.TUNABLE, Trait.CONVEX)
+        return (Trait.STEPWISE, Trait.ON_REQUEST, *(() if self.is_given else (Trait.TUNABLE, Trait.CONVEX)))
 
     def cells(self, model: Any) -> Cells:
         if self.bins is None:

@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol
 
 import attrs
 import numpy as np
 
-from tiltmc import Array, JobError, Model, Paths, Points, RunError, Trait, component, key
+from tiltmc import Array, JobError, Model, Paths, Points, RunError, Trait, component, key, supports
 from tiltmc_processes import Inputs
 
 
-@runtime_checkable
-class Invertible(Protocol):
+class InvertibleModel(Protocol):
     """A model whose state has a density. For any other, a proposal is a law for the normals."""
 
     @property
@@ -68,7 +67,7 @@ class Proposed:
         return np.empty(0)
 
     def _invert(self, x: Array) -> tuple[Array, Array]:
-        if isinstance(self.model, Invertible):
+        if supports(self.model, InvertibleModel):
             return self.model.invert(x)
         return x, -(x**2).sum(axis=1) / 2 - self.dim * np.log(2 * np.pi) / 2
 
@@ -82,7 +81,7 @@ class Proposed:
             )
 
     def statistics(self, noise: Array) -> Array:
-        return self.model.paths(noise).x if isinstance(self.model, Invertible) else noise
+        return self.model.paths(noise).x if supports(self.model, InvertibleModel) else noise
 
     def log_ratio(self, theta: Array, statistics: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -125,7 +124,7 @@ class Proposal:
 
     def check(self, model: Model) -> None:
         dim = model.noise.dim
-        wanted = model.support if isinstance(model, Invertible) else np.tile([[-np.inf], [np.inf]], dim)
+        wanted = model.support if supports(model, InvertibleModel) else np.tile([[-np.inf], [np.inf]], dim)
         if self.inputs is None:
             return
         given = self._laws(dim).support

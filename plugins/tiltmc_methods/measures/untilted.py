@@ -3,7 +3,7 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from tiltmc import Array, Model, Points, Run, Trait, component, key
+from tiltmc import Array, LazyNoise, Model, Points, Run, Trait, component, key, supports
 
 
 @attrs.frozen(eq=False)
@@ -13,7 +13,7 @@ class OwnLaw:
 
     @property
     def _lazy(self) -> bool:
-        return self.stepwise and hasattr(self.noise, "stepwise")
+        return self.stepwise and supports(self.noise, LazyNoise)
 
     @property
     def dim(self) -> int:
@@ -37,7 +37,7 @@ class Untilted:
         default=None,
     )
 
-    offers: ClassVar = (Trait.UNTILTED,)
+    offers: ClassVar = (Trait.UNTILTED, Trait.ON_REQUEST)
 
     def family(self, model: Model) -> OwnLaw:
         return OwnLaw(model.noise, bool(self.stepwise))

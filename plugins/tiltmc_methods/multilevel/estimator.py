@@ -5,7 +5,21 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from tiltmc import Array, Estimate, JobError, Oracle, Run, Tilted, Trait, component, key
+from tiltmc import (
+    Array,
+    ClimbingOptimizer,
+    Estimate,
+    JobError,
+    Oracle,
+    Run,
+    ShiftFamily,
+    Tilted,
+    Trait,
+    changed,
+    component,
+    key,
+    supports,
+)
 from tiltmc_methods.estimators.setup import family_of, most_stored
 from tiltmc_methods.measures.mean_shift import MeanShift
 from tiltmc_methods.multilevel.grids import Grids
@@ -21,7 +35,7 @@ def _carried(below: Tilted | None, family: Any, grids: Grids) -> Array:
     """Return the theta of the level below, as the same drift on this level's grid."""
     if below is None or len(below.theta) == len(family.start):
         return family.start if below is None else below.theta
-    if len(below.theta) * grids.factor != len(family.start) or not hasattr(family, "shift"):
+    if len(below.theta) * grids.factor != len(family.start) or not supports(family, ShiftFamily):
         return family.start
     return below.theta.reshape(-1, grids.bridge.motions).repeat(grids.factor, axis=0).ravel() / grids.factor**0.5
 
@@ -72,10 +86,8 @@ class Multilevel:
             if oracle.primed.hits < _FEWEST_HITS:
                 return start
         # The score leads to where the payoff pays, not to where two grids differ, so only level 0 may climb.
-        optimizer: Any = run.pipeline.optimizer
-        tuning = oracle.tune(
-            attrs.evolve(optimizer, climb=False) if number and hasattr(optimizer, "climb") else optimizer
-        )
+        keys = {"climb": False} if number and supports(run.pipeline.optimizer, ClimbingOptimizer) else {}
+        tuning = oracle.tune(changed(run.pipeline.optimizer, **keys) if keys else run.pipeline.optimizer)
         run.notices += () if number else tuning.notices
         return start if number and tuning.trouble else tuning.theta
 

@@ -11,8 +11,8 @@ from typing import Any
 import attrs
 
 from tiltmc import BudgetSpent, Estimate, Notice, Points, Run, Series, Tilted, Trait
-from tiltmc_methods.exploration.audit import judged
 from tiltmc_methods.multilevel.grids import Grids, WithFine
+from tiltmc_methods.selection.audit import judged
 
 MOST_NORMALS = 2**17
 

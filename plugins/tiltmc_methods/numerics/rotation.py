@@ -6,9 +6,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, Family, Points
+from tiltmc import Array, Family, Points, ShiftFamily, Stream, supports
+from tiltmc_methods.numerics.differences import unit_gradients
 
-_MOST_DENSE = 64
+_MOST_DENSE = 64  # beyond it, a few reflections cost less than a matrix
+_MOST_DIFFERENCED = 2048  # Sobol points end there, and the differences cost its square
 
 
 @attrs.frozen(eq=False)
@@ -45,13 +47,33 @@ class Rotated:
     family: Family
     rotation: Callable[[Array], Array]
 
-    @property
-    def dim(self) -> int:
-        return self.family.dim
-
-    @property
-    def start(self) -> Array:
-        return self.family.start
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "family"), name)
 
     def draw(self, theta: Array, points: Points) -> tuple[Any, Array | None]:
         return self.family.draw(theta, attrs.evolve(points, rotate=self.rotation))
+
+
+def _drawn_at(family: Family, theta: Array, uniform: float, normals: Array) -> tuple[Any, Array | None]:
+    def replaced(own: Array) -> Array:
+        return normals.copy() if own.shape == normals.shape else own
+
+    return family.draw(theta, Points(np.full(normals.shape, uniform), Stream(0), replaced))
+
+
+def leading_axis(family: Family, theta: Array) -> Array | None:
+    """Return, as a column, the direction of the normals in which a law tilts, where Sobol points do the most good.
+
+    For a family that does not say, it is the slope of the log weights. None means that there is no tilt, or that the
+    draw also reads the uniforms themselves, which a rotation of the normals would then depend on.
+    """
+    if supports(family, ShiftFamily):
+        return axis[:, None] if (axis := family.shift(theta)).any() else None
+    if not 1 < family.dim <= _MOST_DIFFERENCED:
+        return None
+    normals = Stream(0).generator().standard_normal((8, family.dim))
+    (noise, logs), (other, _) = (_drawn_at(family, theta, uniform, normals) for uniform in (1e-9, 1 - 1e-9))
+    if logs is None or not (isinstance(noise, np.ndarray) and np.array_equal(noise, other)):
+        return None
+    slope = unit_gradients(lambda at: np.asarray(_drawn_at(family, theta, 0.5, at)[1]), np.zeros((1, family.dim)))
+    return slope.T if slope.any() else None

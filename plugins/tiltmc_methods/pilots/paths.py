@@ -1,12 +1,26 @@
 """Tune a family on paths by cross-entropy: climb the levels of the score, and then refine at the payoff."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import attrs
 import numpy as np
 
-from tiltmc import CUT_SHORT, Array, Batch, BudgetSpent, Layout, Oracle, Paths, Problem, Run, Trait
+from tiltmc import (
+    CUT_SHORT,
+    Array,
+    Batch,
+    BudgetSpent,
+    DatedPayoff,
+    Layout,
+    Oracle,
+    Paths,
+    Problem,
+    Run,
+    Trait,
+    supports,
+)
 from tiltmc_methods.numerics.weights import effective_size, log_sum, log_terms, normalised, tempered
+from tiltmc_processes import PilotWatcher
 
 _FIRST_MAX_STEPS = 1000
 _LOOK = 1024
@@ -24,6 +38,19 @@ _STRESSED, _STRESSED_FITS = 1.05, 3
 _SURPRISE = 2.0
 
 
+class ExploringFamily(Protocol):
+    """A family that can make its rare moves or jumps common, so that a pilot meets them."""
+
+    def explored(self, theta: Array, statistics: Any, share: float, evenly: bool) -> Array:
+        """Return a theta under which about `share` of the samples try each rare kind."""
+
+
+class RetimingFamily(Protocol):
+    """A family that can tilt at other times, for the paths that pay earlier or later."""
+
+    def retimed(self, theta: Array) -> list[Array]: ...
+
+
 @attrs.frozen(eq=False)
 class Limited:
     """A payoff for pilots: paths are cut after `max_steps`, and, with a `level`, it pays 1 for reaching that score."""
@@ -36,18 +63,16 @@ class Limited:
         problem = Problem(model, self.payoff)
         watcher: Any = problem.watcher
         level = self.level if {Trait.EVENT, Trait.ENDING} <= problem.traits else np.inf
-        return watcher.limited(level, self.max_steps) if hasattr(watcher, "limited") else watcher
+        return watcher.limited(level, self.max_steps) if supports(watcher, PilotWatcher) else watcher
 
     def reads_dates(self, layout: Layout) -> bool:
-        return not hasattr(self.payoff, "reads_dates") or self.payoff.reads_dates(layout)
+        return not supports(self.payoff, DatedPayoff) or self.payoff.reads_dates(layout)
 
     def values(self, paths: Paths) -> Array:
         return self.scored(paths)[0]
 
     def scored(self, paths: Paths) -> tuple[Array, Array | None]:
-        values, scores = (
-            self.payoff.scored(paths) if hasattr(self.payoff, "scored") else (self.payoff.values(paths), None)
-        )
+        values, scores = Problem(None, self.payoff).valued(paths, scored=True, strict=False)
         return values if scores is None or self.level == np.inf else 1.0 * (
             (scores >= self.level) | (values != 0)
         ), scores
@@ -111,7 +136,9 @@ class _PathTuner:
 
     def _explored(self, theta: Array, seen: Batch, share: float, evenly: bool = True) -> Array:
         return (
-            self.family.explored(theta, seen.statistics, share, evenly) if hasattr(self.family, "explored") else theta
+            self.family.explored(theta, seen.statistics, share, evenly)
+            if supports(self.family, ExploringFamily)
+            else theta
         )
 
     def climb(self) -> Batch | None:
@@ -145,7 +172,7 @@ class _PathTuner:
     def _milder(self) -> list[tuple[int, Batch]]:
         """A tilt that is too strong never draws the paths that would show it. Weaker and retimed ones do."""
         thetas = [share * self.theta + (1 - share) * self.family.natural for share in _WEAKER]
-        thetas += self.family.retimed(self.theta) if hasattr(self.family, "retimed") else []
+        thetas += self.family.retimed(self.theta) if supports(self.family, RetimingFamily) else []
         return [(len(batch), batch.paying()) for batch in (self._draw(theta, _LOOK // 2, 16) for theta in thetas)]
 
     def _improve(self, pool: _Pool, seen: Batch, share: float) -> float:

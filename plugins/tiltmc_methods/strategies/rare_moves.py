@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tiltmc import BudgetSpent, Estimate, Notice, Oracle, Problem, Run, changed
+from tiltmc import Array, BudgetSpent, Oracle, Problem, Run, Trait, changed
 from tiltmc_methods.pilots.paths import Limited
+from tiltmc_methods.selection.audit import UNSEEN
 
 _PATHS = 512
 _ROUNDS = 4
@@ -15,12 +16,21 @@ _UNSEEN = 4.0
 _MATTERS = 0.02
 
 
-def probe(run: Run, measure: Any) -> dict[str, float] | None:
+def probe_of(limit: float, mass: float) -> dict[str, Array]:
+    """Return the probe that doubts an estimate with no term over `limit`, as such terms hold `mass`."""
+    logs = np.log([[limit * math.exp(UNSEEN)], [mass / 3]]).repeat(3, axis=1)
+    return {"log_terms": logs[0], "log_masses": logs[1], "points": np.arange(3.0)[:, None]}
+
+
+def probe(run: Run, measure: Any) -> dict[str, Array] | None:
     """Make the rare moves common. If paths then pay far more than plain ones, return their part of the mean."""
     model = run.problem.model
     try:
-        family = changed(measure, **measure.binned(run)).local(model) if hasattr(measure, "local") else None
-        family = family or measure.family(model)
+        family = (
+            changed(measure, **measure.binned(run)).local(model)
+            if Trait.JUMPS not in run.problem.traits
+            else measure.family(model)
+        )
         oracle = Oracle(run, family, 0, problem=Problem(model, Limited(run.problem.payoff)))
         size = max(min(_PATHS, oracle.evaluations_left // 24), 8)
         plain = batch = oracle.draw(family.natural, size)
@@ -35,19 +45,4 @@ def probe(run: Run, measure: Any) -> dict[str, float] | None:
     terms = np.abs(batch.values) * (np.abs(batch.values) > limit) * np.exp(batch.log_weights)
     if not terms.mean() > _MATTERS * (run.settings.tolerance(usual) or 1e-3 * usual):
         return None
-    return {"limit": limit, "mass": terms.mean()}
-
-
-def judged(found: Estimate, probed: dict[str, float] | None) -> Estimate:
-    """Doubt an untilted estimate that has met none of the paths that a probe found to matter."""
-    if (
-        not probed
-        or probed["mass"] < found.stderr
-        or found.diagnostics.get("log_largest", 0) > math.log(probed["limit"])
-    ):
-        return found
-    message = (
-        f"The samples miss rare moves that are worth about {probed['mass']:.2g}, and no tilt for them passed its "
-        "check. Estimate their part as a job of its own, or allow more samples."
-    )
-    return found.noting(Notice("missed-region", message, doubts=True))
+    return probe_of(max(limit, 1e-300), terms.mean())

@@ -4,12 +4,13 @@ Every level keeps the coarse grid's law and rotation for the sampler's first coo
 shift, each level moves it to suit its own differences.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import attrs
 import numpy as np
 
-from tiltmc import Array, BudgetSpent, Estimate, Oracle, Points, Run, Tilted
+from tiltmc import Array, BudgetSpent, Estimate, Oracle, Points, Run, ShiftFamily, Tilted, supports
 from tiltmc_methods.estimators.splitting import unreached
 from tiltmc_methods.measures.mean_shift import Shifts
 from tiltmc_methods.multilevel.estimator import fixed_samples
@@ -19,8 +20,8 @@ from tiltmc_methods.numerics.shrinkage import shrunk
 from tiltmc_methods.numerics.weights import effective_size, log_terms, normalised
 from tiltmc_methods.optimizers.newton import minimise
 from tiltmc_methods.optimizers.second_moment import SecondMoment
-from tiltmc_methods.plans import Plan, law_of, method_of
-from tiltmc_methods.routes import gaussian
+from tiltmc_methods.selection.choice import Choice
+from tiltmc_methods.selection.laws import law_of, method_of
 
 _COARSEST, _FACTOR, _MOST_LEVELS = 8, 4, 12
 _FINEST_START = 512
@@ -67,25 +68,24 @@ def _law(run: Run, grids: Grids, base: Tilted, number: int, below: Tilted | None
     if below is None:
         return base
     family, theta = Filled(base.family, grids.bridge, run.problem.model.noise.dim), below.theta
-    if len(theta) == grids.bridge.coarsest:
+    if supports(base.family, ShiftFamily) and len(theta) == grids.bridge.coarsest:
         theta = run.once(f"level {number}", lambda: _shift(run, family, theta, number))
     return run.problem.tilted(family, theta)
 
 
-def estimate(run: Run) -> Estimate:
+def refined_estimate(run: Run, choose: Callable[[], Choice | None]) -> Estimate:
     grids = _stable_grids(run)
     with run.on(grids.plain(0)):
-        if (choice := run.once("survey", lambda: gaussian.choose(run))) is None:
+        if (choice := choose()) is None:
             return unreached(run).noting(choice="plain samples: no point that pays was found", method=method_of(run))
-        plan: Plan = choice["plan"]
-        if plan["measure"]["type"] == "none":
-            plan = Plan(measure={"type": "mean-shift"}, parameter=np.zeros(grids.bridge.coarsest), axes=plan["axes"])
-        base = law_of(run, plan)
+        if (candidate := choice.candidate).measure["type"] == "none":
+            candidate = attrs.evolve(candidate, measure={"type": "mean-shift"}, parameter=None)
+        base = law_of(run, candidate)
     run.measure = None
     run.diagnostics |= {
-        "method": method_of(run, estimator="multilevel", measure=plan["measure"]["type"]),
+        "method": method_of(run, estimator="multilevel", measure=candidate.measure["type"]),
         "choice": f"multilevel from {grids.steps(0)} steps, by a Brownian bridge; there, {run.diagnostics['choice']}",
     }
     return LevelSum(
-        run, grids, partial(_law, run, grids, base), 2, _MOST_LEVELS, choice["witnesses"], may_skip=True
+        run, grids, partial(_law, run, grids, base), 2, _MOST_LEVELS, candidate.probes or (), may_skip=True
     ).climb(fixed_samples(run, grids, None))

@@ -1,0 +1,47 @@
+"""What a strategy proposes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+
+from tiltmc._base.arrays import Array
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Candidate:
+    """One way to sample a problem, as a choice on independent axes. It is plain data, which a checkpoint can hold.
+
+    - `words` say what it is, for `diagnostics.choice`.
+    - `measure` is a registered measure's table, and `parameter` its theta; None stands for the family's start.
+    - The sampler's first coordinates are turned onto the columns of `axes`.
+    - An `IntegrablePayoff` integrates the normals out along `line`, or along one of its own choice if that is empty.
+    - `stepwise` says that the noise is drawn as the paths go, and so not from Sobol points.
+    - `branches` holds a candidate for each of the problem's branches, drawn in proportion to its `share`.
+    - A candidate with an `estimator` is not tried, but is handed the run if all the others fail.
+
+    A strategy that has searched for missed regions itself gives its `probes`: tables of `points`, with the
+    `log_masses` that they stand for and their `log_terms` under this candidate. If that is None, the audit searches.
+    `floor` is a size that the value is known to reach. `variance_crude` and `diagnostics` go to the result.
+    """
+
+    words: str = ""
+    measure: Mapping[str, Any] = attrs.field(factory=lambda: {"type": "none"})
+    parameter: Array | None = None
+    axes: Array | None = None
+    line: Array | None = None
+    stepwise: bool = False
+    branches: Sequence["Candidate"] = ()
+    share: float = 1.0
+    estimator: str | None = None
+    probes: Sequence[Mapping[str, Array]] | None = None
+    floor: float = 0.0
+    variance_crude: float | None = None
+    diagnostics: Mapping[str, object] = attrs.field(factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        return attrs.asdict(self)
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Candidate":
+        return cls(**{**data, "branches": [cls.from_dict(branch) for branch in data.get("branches", ())]})

@@ -1,0 +1,1 @@
+"""The default estimator: ask each strategy, and sample by the best candidate."""

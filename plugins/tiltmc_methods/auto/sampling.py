@@ -1,0 +1,75 @@
+"""Estimate by the candidate that was chosen."""
+
+import math
+
+import attrs
+
+from tiltmc import Candidate, Estimate, Notice, Run, Series, sample_until_done
+from tiltmc_methods.samplers.sobol import Sobol
+from tiltmc_methods.selection.audit import judged, searchable, searched
+from tiltmc_methods.selection.laws import integrand_of, law_of, measure_names, method_of, sampler_of
+
+_FIRST_LOOK = 2048  # as for any estimator
+_LATE_LOOK = 8192  # where the error rests on a few terms or scrambles, which a shorter run may not meet
+_SMOOTH_SCRAMBLES, _CAUTION = 32, 1.2  # with 16 and 1, intervals of conditioned payoffs cover too seldom
+_FEWEST_CARRIERS, _OUTLIER = 5, 30  # even terms put their variance on hundreds of paths, none far over the mean
+
+
+class _Cautious(Series):
+    """On a very smooth function, rare scrambles carry much of the error. So it takes more, and a wider error too."""
+
+    def read(self, row: int = 0) -> Estimate:
+        found = super().read(row)
+        reach = _CAUTION * found.half_width
+        return attrs.evolve(found, stderr=_CAUTION * found.stderr, interval=(found.value - reach, found.value + reach))
+
+
+class _Wary(Series):
+    """A tuned tilt gives even terms. A few far above the rest are the tip of a route that it hardly draws."""
+
+    def read(self, row: int = 0) -> Estimate:
+        found = super().read(row)
+        carriers, share = (found.diagnostics.get(name, math.nan) for name in ("variance_carriers", "largest_share"))
+        if found.doubts or not (carriers < _FEWEST_CARRIERS and share * found.diagnostics["hits"] > _OUTLIER):
+            return found
+        message = f"About {carriers:.0f} paths carry the variance, so the tilt may miss their like. Allow more samples."
+        return found.noting(Notice("heavy-weights", message, doubts=True))
+
+
+def _checked(found: Estimate, candidate: Candidate) -> Estimate:
+    message = (
+        f"The samples gave {found.value:.3g}, but a search found regions worth at least {candidate.floor:.3g}. The "
+        "score leads away from them; scale the event's margins alike, or estimate each part as a job of its own."
+    )
+    short = candidate.floor > abs(found.value) + 3 * found.stderr
+    return judged(found, candidate.probes or ()).noting(*[Notice("missed-region", message, doubts=True)] * short)
+
+
+def handed_over(run: Run, fallback: Candidate, why: str) -> Estimate:
+    run.measure, method = None, method_of(run, estimator=str(fallback.estimator), sampler="pseudo")
+    run.diagnostics |= {"choice": f"{fallback.words}: {why}", "method": method}
+    return _checked(run.make("estimator", fallback.estimator).estimate(run), fallback)
+
+
+def sampled(run: Run, candidate: Candidate) -> Estimate:
+    names, sampler, series, first = measure_names(candidate), sampler_of(run, candidate), Series, _FIRST_LOOK
+    if candidate.line is not None and "sampler" not in run.pipeline.named:
+        sampler, series, first = Sobol(scrambles=_SMOOTH_SCRAMBLES), _Cautious, _LATE_LOOK
+        run.stream()  # checkpoints of format 1 hold these samples under the second stream
+    elif candidate.stepwise and names != "none":
+        series, first = _Wary, _LATE_LOOK
+    own = {"sampler": "pseudo"} if candidate.stepwise and "sampler" not in run.pipeline.named else {}
+    run.diagnostics["method"] = method_of(run, measure=names, **own)
+    samples = series(run, integrand_of(run, candidate), sampler)
+    if candidate.branches:
+        return _checked(sample_until_done(run, samples, first), candidate)
+    law = law_of(run, candidate)
+
+    def sample() -> Estimate:
+        found = _checked(sample_until_done(run, samples, first), candidate)
+        crude = candidate.variance_crude or found.variance_crude
+        return attrs.evolve(found, law=law, variance_crude=crude, parameter=law.theta if len(law.theta) else None)
+
+    # Where the budget left no room for an audit before sampling, one follows it.
+    unaudited = candidate.probes is None and not candidate.stepwise and searchable(run, law.family)
+    return searched(run, law.family, sample) if unaudited else sample()

@@ -1,1 +1,0 @@
-"""The ways in which `auto` finds a law, one for each kind of noise."""

@@ -1,0 +1,1 @@
+"""Strategies, each of which proposes candidates for one kind of problem."""
