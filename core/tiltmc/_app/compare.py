@@ -13,7 +13,7 @@ from tiltmc._protocols.component import offers
 from tiltmc._results.result import Result
 
 KINDS = ("estimator", "measure", "optimizer", "sampler")
-_WARM_UP = 256
+_WARM_UP = 256  # enough to run each method's code once
 
 
 def methods(job: Job) -> Iterator[dict[str, str]]:

@@ -16,7 +16,7 @@ from tiltmc._config.keys import with_key
 from tiltmc._engine.report import Watch
 from tiltmc._results.result import Result
 
-MOST_POINTS = 100_000
+MOST_POINTS = 100_000  # more is likelier a slip than a plan
 
 
 def _failed(error: Exception, job: Job, point: Table) -> Result:

@@ -19,7 +19,7 @@ from tiltmc._config.registry import catalog
 from tiltmc._files.jobs import read_table
 from tiltmc._protocols.component import REQUIRED, Adopting
 
-DEFAULT_REL_TOL = 0.01
+DEFAULT_REL_TOL = 0.01  # two digits, in a second or so
 
 
 @component

@@ -20,9 +20,9 @@ from tiltmc._protocols.measure import Family, TunableFamily
 from tiltmc._protocols.problem import Problem, Size, Tilted, checked_weights
 from tiltmc._protocols.sampler import Sampler
 
-_HISTORY = 32
-_HISTORY_NUMBERS = 2**14
-_CHUNK_NUMBERS = 2**18
+_HISTORY = 32  # enough points for a picture
+_HISTORY_NUMBERS = 2**14  # keeps a result small
+_CHUNK_NUMBERS = 2**18  # stays in the cache
 
 
 @attrs.frozen(eq=False)

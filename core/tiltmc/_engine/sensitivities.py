@@ -30,13 +30,13 @@ from tiltmc._protocols.payoff import SettledPayoff
 from tiltmc._protocols.problem import Problem, Size, Terms, Tilted
 from tiltmc._protocols.walk import StepModel
 
-_TINY = 1e-7
-_ROUNDING = 1e-12
-_CHANGE = 0.12
-_SHARE_OF_GAP = 0.1
-_PILOT = 1024
-_FEWEST_SAMPLES = 2**14
-_MOST_FIGURES = 2000
+_TINY = 1e-7  # balances rounding and curvature in a forward difference
+_ROUNDING = 1e-12  # what a long path's rounding can add up to
+_CHANGE = 0.12  # enough samples cross a jump, and the fourth-order bias is slight
+_SHARE_OF_GAP = 0.1  # each further order has cut the bias by more than that
+_PILOT = 1024  # sizes a step to about 10%
+_FEWEST_SAMPLES = 2**14  # differences are rarer and noisier than values
+_MOST_FIGURES = 2000  # each holds a copy of the model
 _STENCILS = (0, 1, -1, 2, -2), (0, 1, 2, 3, 4), (0, -1, -2, -3, -4)
 
 Moves = tuple[tuple[tuple[str | int, ...], float], ...]

@@ -11,12 +11,12 @@ from tiltmc._engine.run import Run
 from tiltmc._protocols.estimate import Estimate, Status
 from tiltmc._protocols.sampler import Replicates
 
-_FIRST_LOOK = 2048
-_FEWEST_REPLICATES = 32
-_SAMPLES_TO_FIND_A_HIT = 2**21
-_SAMPLES_TO_LEAVE_ZERO = 2**18
-_GROWTH_TO_CLEAR_A_DOUBT = 8
-_MOST_GAP = 6.0
+_FIRST_LOOK = 2048  # before it, the checks of the tail have too little to go on
+_FEWEST_REPLICATES = 32  # Student's t is then within 4% of the normal
+_SAMPLES_TO_FIND_A_HIT = 2**21  # about a second of cheap samples; beyond, a tilt is needed
+_SAMPLES_TO_LEAVE_ZERO = 2**18  # within 4 errors of 0 here, 1% would take billions
+_GROWTH_TO_CLEAR_A_DOUBT = 8  # a doubt that outlasts three doublings is real
+_MOST_GAP = 6.0  # standard errors; no honest run's many looks reach it
 _CLEARED_BY_SAMPLING = {"few-hits", "heavy-weights"}
 
 

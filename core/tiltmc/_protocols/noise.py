@@ -8,7 +8,7 @@ from tiltmc._base.arrays import Array
 from tiltmc._base.random import Points
 from tiltmc._base.traits import Trait
 
-MAX_DIM = 1_000_000
+MAX_DIM = 1_000_000  # a block of a few such samples still fits in memory
 
 
 class Noise(Protocol):

@@ -14,7 +14,7 @@ from tiltmc._base.notice import Notice
 from tiltmc._protocols.noise import Noise
 from tiltmc._protocols.paths import Layout, Paths
 
-_STEPS_BETWEEN_CLOCKS = 32
+_STEPS_BETWEEN_CLOCKS = 32  # often enough for Ctrl-C, and too seldom to cost
 
 CUT_SHORT = Notice(
     "cut-short",

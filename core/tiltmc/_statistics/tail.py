@@ -4,7 +4,7 @@ import numpy as np
 
 from tiltmc._base.arrays import Array
 
-_FEWEST = 20
+_FEWEST = 20  # a Pareto fit to fewer is noise
 
 
 def tail_index(largest: Array, count: int) -> float | None:

@@ -14,9 +14,9 @@ from tiltmc._base.tables import Table
 from tiltmc._protocols.problem import Terms
 from tiltmc._protocols.sampler import Replicates
 
-TAIL_SIZE = 256
+TAIL_SIZE = 256  # enough for a tail index, and cheap to merge
 _LOG_2 = math.log(2)
-_EMPTY = -(2**40)
+_EMPTY = -(2**40)  # an exponent that any term outweighs
 
 
 @attrs.frozen

@@ -18,8 +18,8 @@ from tiltmc._protocols.component import offers
 from tiltmc._protocols.problem import Tilted
 from tiltmc.testing._subject import Subject, copied, points, require, require_near
 
-_COUNT = 64
-_STEP = 1e-5
+_COUNT = 64  # any number shows a wrong formula
+_STEP = 1e-5  # balances rounding and curvature in a central difference
 
 
 @lru_cache(maxsize=1)

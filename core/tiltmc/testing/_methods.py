@@ -17,7 +17,7 @@ from tiltmc._protocols.component import offers
 from tiltmc._results.result import Result
 from tiltmc.testing._subject import ERRORS, Subject, copied, require, require_near
 
-_RUNS = 24
+_RUNS = 24  # enough to see an error that is wrong by a factor of 2
 
 
 def _run(subject: Subject, **settings: Any) -> Result:

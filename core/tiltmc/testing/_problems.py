@@ -14,7 +14,7 @@ from tiltmc._protocols.problem import IntegrablePayoff, Problem
 from tiltmc._protocols.walk import ShortcutModel, follow
 from tiltmc.testing._subject import ERRORS, Subject, arrays_of, copied, points, require, same
 
-_COUNT = 37
+_COUNT = 37  # unlike the length of any other axis, so that a transpose shows
 
 
 def _noise(subject: Subject, count: int = _COUNT) -> Any:

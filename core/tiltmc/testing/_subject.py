@@ -24,7 +24,7 @@ from tiltmc._results.result import Result
 
 T = TypeVar("T")
 
-ERRORS = 4.5
+ERRORS = 4.5  # a sound component fails one check in 150,000
 
 _MARKET = {"type": "black-scholes", "spot": 36, "rate": 0.06, "vol": 0.2, "maturity": 1, "dates": 2}
 _DRIFTING = {"type": "sde", "start": 0, "drift": 0, "diffusion": 1, "horizon": 1}

@@ -31,7 +31,7 @@ from tiltmc import (
 from tiltmc_methods.estimators.setup import DEFAULTS, SEARCH, family_of, pilot_size
 from tiltmc_methods.selection.audit import audited
 
-_ROWS_PER_TALLY = 8192
+_ROWS_PER_TALLY = 8192  # a tally of fewer costs more than their samples
 _NAME = "online"
 
 

@@ -43,12 +43,12 @@ from tiltmc_methods.selection.audit import judged, searchable, searched
 from tiltmc_methods.selection.choice import choose
 from tiltmc_methods.selection.laws import law_of, method_of
 
-_PILOT = 4096
-_FEWEST_BEYOND = 40
-_MARGIN, _RANGE = 3.0, 30.0
-_MOST_STAGES = 40
-_BINS = 1024
-_REPLICATES = 32
+_PILOT = 4096  # each pilot can move the threshold 100 times further out
+_FEWEST_BEYOND = 40  # samples beyond the next threshold, to tune on
+_MARGIN, _RANGE = 3.0, 30.0  # times the tail: beyond the threshold, and within the histogram
+_MOST_STAGES = 40  # reach 1e-80
+_BINS = 1024  # far finer than any interval
+_REPLICATES = 32  # Student's t is then within 4% of the normal
 
 _PLAIN = Candidate(measure={"type": "none", "stepwise": True})
 

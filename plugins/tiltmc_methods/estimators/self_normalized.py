@@ -35,9 +35,9 @@ from tiltmc_methods.measures.mixture import Mixture, Mixtures
 from tiltmc_methods.numerics.weights import effective_size, log_sum, normalised, tempered
 from tiltmc_methods.selection.laws import method_of
 
-_LOCATING_ROUNDS = 60
-_LOCATING_SIZE = 2048
-_WIDER = 1.25
+_LOCATING_ROUNDS = 60  # each moves about two deviations
+_LOCATING_SIZE = 2048  # 200 effective samples for each move
+_WIDER = 1.25  # than the fitted law, so that the weights stay bounded
 
 
 @attrs.frozen(eq=False)

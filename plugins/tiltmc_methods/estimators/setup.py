@@ -15,8 +15,8 @@ DEFAULTS = {
 }
 SEARCH = "Afterwards, spend a few evaluations on a search for regions that the samples missed."
 
-_USUAL_PILOT = 2**14
-_PILOT_NUMBERS = 2**24
+_USUAL_PILOT = 2**14  # one block, which fits hundreds of parameters
+_PILOT_NUMBERS = 2**24  # 128 MB
 
 
 @attrs.frozen(eq=False)

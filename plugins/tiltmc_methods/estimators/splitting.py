@@ -34,7 +34,7 @@ from tiltmc_methods.measures.mean_shift import Shifts
 from tiltmc_methods.measures.untilted import OwnLaw
 from tiltmc_methods.samplers.pseudo import Pseudo
 
-_LAST_TRY, _LAST_ENDLESS_TRY = 4096, 64
+_LAST_TRY, _LAST_ENDLESS_TRY = 4096, 64  # bound the chance at 1e-3; paths with no end are far dearer
 
 
 @attrs.frozen(eq=False)

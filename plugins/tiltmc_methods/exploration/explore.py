@@ -21,17 +21,17 @@ from tiltmc_methods.exploration.search import RegionSearch
 from tiltmc_methods.exploration.subset import affordable, subset_simulation
 from tiltmc_methods.measures.mean_shift import Shifts
 
-_PARTICLES = 1024
-_SURVIVING = 0.2
-_FRESH = 2048
-_MOST_NUMBERS = 2**22
-_ROUNDS = 8
-_MOST_RECORDED = 256
-_ENOUGH = 150
-_LOST = 5
-_MUCH_LOWER = 1.0
-_TIGHTEST_USUAL = 1e-4
-_WIDTHS_WITHOUT_A_LEAD = (3.0, 8.0, 20.0)
+_PARTICLES = 1024  # 200 pass each level
+_SURVIVING = 0.2  # the usual choice in subset simulation
+_FRESH = 2048  # fits a dozen regions
+_MOST_NUMBERS = 2**22  # 32 MB
+_ROUNDS = 8  # each adds up to 8 regions
+_MOST_RECORDED = 256  # dimensions; keeps a result small
+_ENOUGH = 150  # effective points, which fit a mean to a twelfth of a deviation
+_LOST = 5  # hits, under which a law has missed the region
+_MUCH_LOWER = 1.0  # a fall in the log limit that can uncover regions
+_TIGHTEST_USUAL = 1e-4  # the tolerance supposed for a job with none
+_WIDTHS_WITHOUT_A_LEAD = (3.0, 8.0, 20.0)  # reach about 1e-3, 1e-15 and 1e-88
 
 
 @attrs.define(eq=False)

@@ -14,12 +14,12 @@ from tiltmc_methods.numerics.weights import effective_size, tempered
 from tiltmc_methods.optimizers.newton import minimise
 from tiltmc_methods.optimizers.second_moment import SecondMoment
 
-_LOW_DIM = 12
-_MOST_AXES = 16
-_MOST_COORDINATES = 32
-_STANDS_OUT = 4.5
-_MERGE_DISTANCE = 0.8
-_LEAST_SPREAD = 0.4
+_LOW_DIM = 12  # up to it, a population can fit every coordinate
+_MOST_AXES = 16  # later gradient axes are mostly noise
+_MOST_COORDINATES = 32  # keeps the clustering quick
+_STANDS_OUT = 4.5  # standard errors that few of thousands of coordinates reach by chance
+_MERGE_DISTANCE = 0.8  # unit normals this near overlap almost wholly
+_LEAST_SPREAD = 0.4  # narrower laws' weights have very heavy tails
 
 
 def _significant(part: Array, error: float, freedom: int) -> bool:

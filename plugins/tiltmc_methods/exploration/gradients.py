@@ -11,9 +11,9 @@ from tiltmc_methods.exploration.moves import resampled
 from tiltmc_methods.exploration.population import Population
 from tiltmc_methods.numerics.differences import unit_gradients
 
-_MOST_POINTS = 64
-_FIRST_POINTS = 4
-_MOST_NUMBERS = 2**25
+_MOST_POINTS = 64  # more than the axes that a rotation keeps
+_FIRST_POINTS = 4  # enough to see that all gradients agree
+_MOST_NUMBERS = 2**25  # differences cost the square of the dimension
 
 
 def _score(oracle: Oracle, points: Array) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 
 from tiltmc import Array
 
-_ACCEPTANCE = 0.35
-_FEWEST_TO_SWAP = 6
+_ACCEPTANCE = 0.35  # near the best for random-walk moves in few or many dimensions
+_FEWEST_TO_SWAP = 6  # in fewer dimensions, nudges alone mix well
 
 Evaluate = Callable[[Array], tuple[Array, Array | None]]
 

@@ -9,7 +9,7 @@ import numpy as np
 from tiltmc import Array, DensityFamily, supports
 from tiltmc_methods.numerics.weights import effective_size, log_sum, normalised
 
-_SHOWN = 8
+_SHOWN = 8  # coordinates that a message can print
 
 
 class MixtureFamily(Protocol):

@@ -13,13 +13,13 @@ from tiltmc_methods.exploration.population import Law, Population
 from tiltmc_methods.exploration.subset import affordable
 from tiltmc_methods.measures.mixture import Mixtures
 
-_WIDE_POINTS = 768
-_WALKERS = 32
+_WIDE_POINTS = 768  # finds a cone that holds 1% of the directions
+_WALKERS = 32  # four starts for each mode that may be kept
 _RAY = np.linspace(0, 1, 13)[1:]
-_POLISHES = 4
-_MOST_MODES = 8
-_MOST_DUDS = 2
-_PROBES = 128
+_POLISHES = 4  # each costs a gradient, and most rays settle in two
+_MOST_MODES = 8  # further ones are left to the next search
+_MOST_DUDS = 2  # the starts come likeliest first, so later ones are lighter still
+_PROBES = 128  # measure a region's mass to about 20%
 
 
 @attrs.define(eq=False)

@@ -7,11 +7,11 @@ from tiltmc import Array, Oracle
 from tiltmc_methods.exploration.moves import MoveSizes, Particles, kinds_of_move, move, resampled
 from tiltmc_methods.exploration.population import Population
 
-_FEWEST = 24
-_MOST_LEVELS = 800
-_MOST_NUMBERS = 2**28
-_WINDOW = 5
-_LEVELS_IN_BUDGET = 14
+_FEWEST = 24  # about five particles then pass each level
+_MOST_LEVELS = 800  # reaches far under the least float
+_MOST_NUMBERS = 2**28  # a few seconds of moves
+_WINDOW = 5  # levels over which a rise is judged, as one may be unlucky
+_LEVELS_IN_BUDGET = 14  # reach 1e-10
 
 
 @attrs.frozen(eq=False)

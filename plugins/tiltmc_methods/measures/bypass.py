@@ -16,7 +16,7 @@ from tiltmc_methods.numerics.shrinkage import shrunk
 
 Route = Literal["normal", "exponential"]
 
-_LEAST_RATE = 1e-9
+_LEAST_RATE = 1e-9  # a rate must stay above 0
 
 
 @attrs.frozen(eq=False)

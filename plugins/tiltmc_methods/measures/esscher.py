@@ -25,10 +25,10 @@ Part = Literal["gaussian", "poisson", "marks"]
 
 # Narrower marks would give weights with no finite higher moments.
 _SQUARE_BOUNDS = -0.1, 0.45
-_LARGEST = 1000.0
-_MOST_DENSE = 1024
-_MOST_BOOSTED = 5
-_FAR, _SCATTERED = 1.5, 3.0
+_LARGEST = 1000.0  # only keeps a diverging search finite
+_MOST_DENSE = 1024  # beyond it, Newton's steps use the diagonal
+_MOST_BOOSTED = 5  # boosting more sources at once would spoil the weights
+_FAR, _SCATTERED = 1.5, 3.0  # in deviations of a mark; the variance that then reaches back to 0
 
 
 class CountNoise(Protocol):

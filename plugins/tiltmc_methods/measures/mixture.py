@@ -14,7 +14,7 @@ from tiltmc_methods.numerics.clusters import expectation_maximisation, far_apart
 from tiltmc_methods.numerics.shrinkage import shrunk
 from tiltmc_methods.numerics.weights import log_sum
 
-_MOST_PARAMETERS = 100_000
+_MOST_PARAMETERS = 100_000  # its Jacobian has that many columns
 
 
 @attrs.frozen(eq=False, slots=False)

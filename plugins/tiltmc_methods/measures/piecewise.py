@@ -18,10 +18,10 @@ from tiltmc_methods.pilots.climb import level_size, paying_pilot
 
 VectorOrMatrix = Annotated[ArrayLike, Ranks((1, 2))]
 
-_USUAL_BINS = 8
-_MOST_PARAMETERS = 4096
-_FLOOR = 0.01
-_PSEUDO_COUNT = 2.0
+_USUAL_BINS = 8  # more are fitted poorly by a usual pilot
+_MOST_PARAMETERS = 4096  # its curvature is a dense matrix
+_FLOOR = 0.01  # bounds each input's weight at 100
+_PSEUDO_COUNT = 2.0  # samples of the model's own law that each bin starts with
 
 
 @attrs.frozen(eq=False, slots=False)

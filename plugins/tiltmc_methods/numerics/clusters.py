@@ -5,8 +5,8 @@ import numpy as np
 
 from tiltmc import Array
 
-_FLOOR = 0.1
-_TINY = 1e-300
+_FLOOR = 0.1  # costs the main regions a tenth at most
+_TINY = 1e-300  # keeps a logarithm finite
 
 
 @attrs.frozen(eq=False)

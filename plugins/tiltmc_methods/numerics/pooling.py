@@ -13,11 +13,11 @@ import numpy as np
 
 from tiltmc import Array
 
-_MOST_ROUNDS = 10
-_NEARLY = 0.8
-_STANDS_OUT = 12.0
-_LEAST_GAIN = 4.0
-_FEWEST_GROUPS = 6
+_MOST_ROUNDS = 10  # later corrections are noise
+_NEARLY = 0.8  # a coarser grouping that explains nearly as much is safer
+_STANDS_OUT = 12.0  # squared standard errors that few of thousands of groups reach by chance
+_LEAST_GAIN = 4.0  # two standard errors, squared
+_FEWEST_GROUPS = 6  # with so few, chance does not make one stand out
 
 
 def _correction(sums: Sequence[Any], counted: bool) -> tuple[Array, float]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from tiltmc import Array
 
-_STANDS_OUT = 4.0
-_FEWEST = 8
+_STANDS_OUT = 4.0  # standard errors that few of thousands of coordinates reach by chance
+_FEWEST = 8  # with fewer coordinates, shrinking gains nothing
 
 
 def shrunk(means: Array, error: float) -> Array:

@@ -6,7 +6,7 @@ from tiltmc import Oracle, Trait, Tuning, component, key
 from tiltmc_methods.numerics.weights import effective_size, log_terms, normalised, tempered
 from tiltmc_methods.pilots.climb import CLIMB, ELITE_SHARE, NOT_REACHED, paying_pilot
 
-_ENOUGH_SHARE = 0.02
+_ENOUGH_SHARE = 0.02  # a usual pilot is then worth 300 even samples
 
 
 @component

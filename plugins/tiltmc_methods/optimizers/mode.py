@@ -17,7 +17,7 @@ from tiltmc_methods.pilots.climb import NOT_REACHED, climb, level_size
 
 _TURNS = np.array([1.0, 0.5, 0.2, 0.05])[:, None]
 _GRID = np.linspace(-1, 1, 33)
-_ZOOMS = 5
+_ZOOMS = 5  # each is 16 times finer, down to a millionth
 
 
 @attrs.frozen(eq=False)

@@ -6,8 +6,8 @@ from tiltmc import Array, Oracle, Trait, Tuning, component, key
 from tiltmc_methods.optimizers.second_moment import SecondMoment
 from tiltmc_methods.pilots.climb import CLIMB, NOT_REACHED, paying_pilot
 
-_MOST_DENSE = 256
-_RIDGE = 1e-10
+_MOST_DENSE = 256  # beyond it, conjugate gradients beat forming the Hessian
+_RIDGE = 1e-10  # keeps a flat direction solvable
 
 
 def _direction(jacobian: Any, shares: Array, gradient: Array, curvature: Array) -> Array:

@@ -22,14 +22,14 @@ from tiltmc_methods.optimizers.fixed import as_parameter
 from tiltmc_methods.optimizers.incremental import information, log_squares, tune_by_steps
 from tiltmc_methods.pilots.climb import CLIMB, NOT_REACHED, paying_pilot
 
-_HALF_WIDTH = 0.5
-_MOST_GRID_POINTS = 125
-_FIRST_EPOCH = 2048
-_CHUNK = 2048
-_FEWEST_STEPS = 64
-_FEWEST_HITS = 5
-_NEAR_EDGE = 0.02
-_SAME_WAY = 0.3
+_HALF_WIDTH = 0.5  # the paper's default box
+_MOST_GRID_POINTS = 125  # the paper's grid in three dimensions
+_FIRST_EPOCH = 2048  # as many as the first look at the error
+_CHUNK = 2048  # samples drawn at once, to spare Python's overhead
+_FEWEST_STEPS = 64  # in an epoch, so that its average means something
+_FEWEST_HITS = 5  # to estimate L on
+_NEAR_EDGE = 0.02  # of the box's width; a constant step bounces that far off it
+_SAME_WAY = 0.3  # a cosine that noise in a few dimensions seldom reaches
 
 _STILL_GROWING = "Its box was still growing; allow more samples."
 _ON_EDGE = "The result lies on the edge of the box; widen `lower` and `upper`, or leave them out."

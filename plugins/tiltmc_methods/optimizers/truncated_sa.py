@@ -21,9 +21,9 @@ from tiltmc_methods.numerics.weights import log_sum
 from tiltmc_methods.optimizers.incremental import information, log_squares, tune_by_steps
 from tiltmc_methods.pilots.climb import CLIMB, NOT_REACHED, level_size, paying_pilot
 
-_LARGEST_BATCH = 2**14
-_STEPS_BETWEEN_KEEPS = 256
-_BATCH_NUMBERS = 2**21
+_LARGEST_BATCH = 2**14  # one block
+_STEPS_BETWEEN_KEEPS = 256  # keeping the state costs more than a small step
+_BATCH_NUMBERS = 2**21  # 16 MB
 
 
 @attrs.define(eq=False)

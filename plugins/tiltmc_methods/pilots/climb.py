@@ -8,9 +8,9 @@ import numpy as np
 from tiltmc import Array, Batch, Oracle
 from tiltmc_methods.numerics.weights import log_terms, tempered
 
-ELITE_SHARE = 0.1
-_MOST_LEVELS = 120
-_PATIENCE = 5
+ELITE_SHARE = 0.1  # the usual choice in the cross-entropy method
+_MOST_LEVELS = 120  # reaches 1e-120
+_PATIENCE = 5  # a score in steps may rest for a few levels
 
 CLIMB = "If too few pilot samples pay, climb by the score and start there."
 NOT_REACHED = "No sample reached the region where the payoff pays; check it, or leave the method to `auto`."

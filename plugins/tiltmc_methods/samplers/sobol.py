@@ -15,9 +15,9 @@ from tiltmc import Array, Replicates, Stream, compiled, component, key, uniforms
 
 Digits = NDArray[np.uint64]
 
-_BITS = 52
+_BITS = 52  # those of a float's mantissa
 _ONE = np.uint64(1)
-SOBOL_DIMS = 2048
+SOBOL_DIMS = 2048  # later coordinates are hardly better than random ones, and slow to set up
 
 
 @cache

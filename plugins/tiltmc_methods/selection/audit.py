@@ -32,6 +32,7 @@ from tiltmc_methods.numerics.weights import log_sum
 UNSEEN = math.log(4)  # samples do vouch for terms a little over their largest
 _FEWEST_PROBES = 3  # one or two may be a fluke of the search
 _RESERVE, _MOST_RESERVED = 0.1, 4000  # a whole search takes about that many evaluations
+_LUCKY = 4  # a term that 4 of a trial's samples reach is all but sure to be reached again
 _ENOUGH_VISITS = 20  # a region that the final samples visit so often shows in their error
 
 _NOT_SEARCHED = Notice("not-searched", "No budget was left to search for missed regions; raise it.")
@@ -104,8 +105,12 @@ def foreseen(
 
     `found` holds the points of earlier searches of this problem, and gains those of this one.
     """
-    log_error = log_stderr(trial) - 0.75 * math.log(samples / trial.samples)
-    search, population = _search(run, Law(law.family, law.theta), trial, log_error - 2, share=0.6)
+    # The samples double between looks, so the final error may be that of twice as many.
+    log_error = log_stderr(trial) - 0.75 * math.log(2 * samples / trial.samples)
+    # A trial's few largest terms are luck, which the final samples need not have.
+    shares = trial.diagnostics["largest_shares"][-_LUCKY:]
+    usual = trial.noting(log_largest=trial.diagnostics["log_largest"] + math.log(shares[0] / shares[-1]))
+    search, population = _search(run, Law(law.family, law.theta), usual, log_error - 2, share=0.6)
     found.append(population)
     missed, probes = population.beyond(search.law, search.log_limit), [part.under(search.law) for part in found]
     if len(missed) < _ENOUGH_VISITS // 2:

@@ -23,16 +23,16 @@ from tiltmc_methods.numerics.weights import effective_size, log_terms, normalise
 from tiltmc_methods.selection.laws import saved_law
 from tiltmc_methods.selection.trial import Trial
 
-_PILOT = 4096
-_PILOT_NUMBERS = 2**24
-_COMMON = 0.1
-_ROUNDS = 8
-_SETTLED = 400
-_LEAST_SHARE = 0.01
-_MOST_AXES = 16
-_FEWEST_JUMPS = 0.02
-_SHARE_OF_NEW_REGIONS = 0.1
-_SHARE_SCATTERED = 0.2
+_PILOT = 4096  # fits a tilt to about 2% of a deviation
+_PILOT_NUMBERS = 2**24  # 128 MB
+_COMMON = 0.1  # as at the top of a climb
+_ROUNDS = 8  # the fit settles in 2 or 3, or never
+_SETTLED = 400  # effective samples, which fit a tilt to 5% of a deviation
+_LEAST_SHARE = 0.01  # no region is starved by an unlucky pilot
+_MOST_AXES = 16  # the counts take the sampler's next best coordinates
+_FEWEST_JUMPS = 0.02  # the first 2,048 samples then see each source 40 times
+_SHARE_OF_NEW_REGIONS = 0.1  # costs the others a tenth at most
+_SHARE_SCATTERED = 0.2  # costs the others a quarter at most
 
 
 def _seeds(run: Run, family: Any) -> tuple[Array, Array] | None:
