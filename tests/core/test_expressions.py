@@ -92,3 +92,18 @@ def test_survives_pickling():
 def test_bad_text_is_refused(text, message):
     with pytest.raises(JobError, match=message):
         run(text)
+
+
+def test_a_word_that_only_python_reserves_is_a_name():
+    constants = {"lambda": 2, "yield": 3, "in": 5, "a lambda": 7}
+    assert Formula("lambda * (yield + 1) + in + 'a lambda'", {}, constants).constant == 20
+    with pytest.raises(JobError, match="unknown name 'lambda'"):
+        Formula("2 * lambda", {})
+    with pytest.raises(JobError, match="`if` is reserved"):
+        Formula("2 * if", {}, {"if": 1})
+
+
+def test_a_flat_sum_may_be_as_long_as_the_text_allows():
+    terms = "".join(("-7//2", "+1e-1*-x[0]", "-(2-x[0])")[at % 3] for at in range(3603))
+    formula = Formula(f"2 * (1{terms}) if x[0] > 0 else -1", {"x": (1,)})
+    assert formula(lambda _: np.array([[10.0, -1]]), 2).tolist() == [2 * (1 + 1201 * (-3 - 1 + 8)), -1]

@@ -10,7 +10,7 @@ from tiltmc._base.arrays import Array, Ranks
 from tiltmc._base.errors import JobError
 from tiltmc._expression.assembly import Assembly
 from tiltmc._expression.parser import Parser
-from tiltmc._expression.syntax import may_jump, syntax_tree
+from tiltmc._expression.syntax import OPERATOR_WORDS, may_jump, syntax_tree
 from tiltmc._expression.tape import LookUp, Program
 
 Constants: TypeAlias = Mapping[str, Annotated[ArrayLike, Ranks((0, 1, 2))]]
@@ -45,6 +45,8 @@ class Formula:
             if condition:
                 value = parser.tape.apply("not_equal", value, parser.tape.constant(0))
         except JobError as error:
+            for word in sorted(OPERATOR_WORDS & {*variables, *(constants or ())}):
+                raise JobError(f"{error.problem}. The word `{word}` is reserved; choose another name", key) from None
             raise error.under(key) from None
         self._nodes = value, margin if margin and margin.shape == value.shape else None
         self._values = Program([value])
