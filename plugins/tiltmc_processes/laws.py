@@ -1,71 +1,66 @@
 """One-dimensional laws from scipy.stats, reached from standard normals."""
 
 from collections.abc import Mapping, Sequence
-from keyword import iskeyword
+from functools import cache, cached_property
 from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
-from tiltmc import MAX_DIM, Array, JobError, component, key, suggest
+from tiltmc import MAX_DIM, Array, JobError, component, keep_time, key, suggest
+from tiltmc_processes.marginals.cubics import look_up, tabulated
+from tiltmc_processes.marginals.exact import Exact
+from tiltmc_processes.marginals.standard import Standard
 
-_SMALLEST = 1e-300
-_FAR = 1e-10
+_TAKEN = {"x", "t", "path", "and", "or", "not", "if", "else", "True", "False"}
+_CELLS, _FEWER_CELLS = 1024, 256  # for a usual law, errors under 3e-9 and 8e-7 on the normal scale
+_MOST_FINE_TABLES = 256  # 8 MB of them, built in about a second
 
 
-@attrs.frozen(eq=False)
+def _from_normal(name: str, shapes: tuple[float, ...], normals: Array) -> Array:
+    from scipy.special import log_ndtr, ndtr
+
+    if name == "lognorm":
+        return np.exp(shapes[0] * normals)
+    return normals if name == "norm" else ndtr(normals) if name == "uniform" else -log_ndtr(-normals)
+
+
+@attrs.frozen(eq=False, slots=False)
 class Law:
-    """A frozen scipy.stats law, and how many inputs follow it."""
+    """A scipy.stats law, and how many inputs follow it."""
 
-    frozen: Any
+    standard: Standard
+    loc: float = 0.0
+    scale: float = 1.0
     count: int = 1
     name: str | None = None
 
     @property
     def continuous(self) -> bool:
-        return hasattr(self.frozen.dist, "pdf")
+        return self.standard.continuous
 
     @property
     def keywords(self) -> dict[str, Any]:
-        names = [*_shapes(self.frozen.dist), "loc", "scale"]
-        return {"loc": 0.0, "scale": 1.0} | dict(zip(names, self.frozen.args, strict=False)) | self.frozen.kwds
+        shapes = dict(zip(_shapes(self.standard.family), self.standard.shapes, strict=True))
+        return {"loc": self.loc, "scale": self.scale} | shapes
+
+    @property
+    def _arguments(self) -> tuple[float, ...]:
+        return *self.standard.shapes, self.loc, *([self.scale] if self.continuous else [])
+
+    @cached_property
+    def frozen(self) -> Any:
+        """SciPy's own object, which takes a millisecond to make."""
+        return self.standard.family(*self._arguments)
+
+    @cached_property
+    def _alone(self) -> "Inputs":
+        return Inputs(((self, slice(0, 1)),))
 
     def from_normals(self, normals: Array) -> Array:
         """Return the quantiles at the normals' probabilities, with full precision in both tails."""
-        from scipy.special import log_ndtr, ndtr
-
-        given = self.keywords
-        match self.frozen.dist.name:
-            case "norm":
-                return given["loc"] + given["scale"] * normals
-            case "lognorm":
-                return given["loc"] + given["scale"] * np.exp(given["s"] * normals)
-            case "expon":
-                return given["loc"] - given["scale"] * log_ndtr(-normals)
-        tails, upper = np.maximum(ndtr(-np.abs(normals)), _SMALLEST), normals > 0
-        values = np.empty(normals.shape)
-        values[upper], values[~upper] = self.frozen.isf(tails[upper]), self.frozen.ppf(tails[~upper])
-        # For many laws SciPy takes `isf` from 1 - tail, which has no digits left this far out.
-        lost = upper & (tails < _FAR) & ~(np.isfinite(values) & self.continuous)
-        if lost.any():
-            values[lost] = self._bisected(tails[lost])
-        return values
-
-    def _bisected(self, tails: Array) -> Array:
-        low = np.full(len(tails), float(self.frozen.isf(10 * _FAR)) - (not self.continuous))
-        width = np.ones(len(tails))
-        while (short := (self.frozen.sf(low + width) > tails) & (width < 1e300)).any():
-            width[short] *= 2
-        while width.max() > 1 or (self.continuous and (width > 1e-13 * np.abs(low) + _SMALLEST).any()):
-            width = width / 2 if self.continuous else np.maximum(width / 2, 1)
-            low += width * (self.frozen.sf(low + width) > tails)
-        return low + width
-
-    def to_normals(self, values: Array) -> Array:
-        from scipy.special import ndtri
-
-        below, above = (np.maximum(tail(values), _SMALLEST) for tail in (self.frozen.cdf, self.frozen.sf))
-        return np.where(below < above, 1, -1) * ndtri(np.minimum(below, above))
+        return self._alone.from_normals(normals.reshape(-1, 1)).reshape(normals.shape)
 
 
 @component
@@ -87,31 +82,49 @@ def _is_frozen(given: Any) -> bool:
     return hasattr(given, "dist") and hasattr(given, "isf")
 
 
-def _from_table(table: Mapping[str, Any]) -> Law:
+@cache
+def _families() -> dict[str, Any]:
     from scipy import stats
 
-    given = dict(table)
-    kinds = (stats.rv_continuous, stats.rv_discrete)
-    families = {name: family for name, family in vars(stats).items() if isinstance(family, kinds)}
+    return {name: one for name, one in vars(stats).items() if isinstance(one, stats.rv_continuous | stats.rv_discrete)}
+
+
+def _law(family: Any, numbers: Mapping[str, Any], repeat: _Repeat) -> Law:
+    # A frozen law holds its own copy of the family.
+    family = known if type(known := _families().get(family.name)) is type(family) else family
+    shapes, loc, scale = (
+        tuple(numbers[name] for name in _shapes(family)),
+        numbers.get("loc", 0),
+        numbers.get("scale", 1),
+    )
+    with np.errstate(all="ignore"):
+        if np.shape(low := family.support(**numbers)[0]) or np.isnan(low):
+            raise JobError(f"these are not valid parameters of one '{family.name}' law: {dict(numbers)}")
+    shapes = tuple(tuple(np.ravel(shape).tolist()) if np.ndim(shape) else float(shape) for shape in shapes)
+    return Law(Standard(family, shapes), float(loc), float(scale), repeat.count, repeat.name)
+
+
+def _from_table(table: Mapping[str, Any]) -> Law:
+    given, families = dict(table), _families()
     name = given.pop("dist", None)
     repeat = _Repeat(count=given.pop("count", 1), name=given.pop("name", None))
     if _is_frozen(name):
         for keyword in given:
             raise JobError("a frozen law has its parameters; only `count` and `name` may go with it", str(keyword))
-        return Law(name, repeat.count, repeat.name)
+        numbers = dict(zip([*_shapes(name.dist), "loc", "scale"], name.args, strict=False))
+        return _law(name.dist, numbers | name.kwds, repeat)
     if not isinstance(name, str) or name not in families:
         raise JobError(f"expected the name of a law in scipy.stats, got {name!r}. {suggest(name, families)}", "dist")
     family = families[name]
-    valid = [*_shapes(family), "loc", *(["scale"] if hasattr(family, "pdf") else [])]
+    valid = [*_shapes(family), "loc", *(["scale"] if Standard(family).continuous else [])]
     for keyword in given.keys() - set(valid):
         raise JobError(f"unknown key for '{name}'. {suggest(keyword, [*valid, 'count', 'name'])}", str(keyword))
     for keyword in set(_shapes(family)) - given.keys():
         raise JobError(f"missing; '{name}' needs it", keyword)
     try:
-        numbers = _Numbers(keywords=given).keywords
+        return _law(family, _Numbers(keywords=given).keywords, repeat)
     except JobError as error:
         raise JobError(error.problem, error.key.removeprefix("keywords.")) from None
-    return Law(family(**numbers), repeat.count, repeat.name)
 
 
 def law_of(given: Any, name: str) -> Law:
@@ -119,20 +132,15 @@ def law_of(given: Any, name: str) -> Law:
     try:
         if not isinstance(given, Mapping) and not _is_frozen(given):
             raise JobError('expected a table such as {dist = "norm", scale = 2}, or a frozen scipy.stats law')
-        law = _from_table(given) if isinstance(given, Mapping) else Law(given)
-        with np.errstate(all="ignore"):
-            if np.shape(low := law.frozen.support()[0]) or np.isnan(low):
-                raise JobError(f"these are not valid parameters of one '{law.frozen.dist.name}' law: {law.keywords}")
-        if law.name is not None and (
-            not law.name.isidentifier() or iskeyword(law.name) or law.name in ("x", "t", "path")
-        ):
+        law = _from_table(given if isinstance(given, Mapping) else {"dist": given})
+        if law.name is not None and (not law.name.isidentifier() or law.name in _TAKEN):
             raise JobError("must be a word that an expression can use, other than x, t and path", "name")
     except JobError as error:
         raise error.under(name) from None
     return law
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Inputs:
     """Laws side by side, each with its columns of a vector."""
 
@@ -154,17 +162,75 @@ class Inputs:
     def dim(self) -> int:
         return int(self.laws[-1][1].stop)
 
+    @cached_property
+    def _placing(self) -> Array:
+        """The `loc` and the `scale` of each input, `(2, dim, 1)`."""
+        return np.repeat([(law.loc, law.scale) for law, _ in self.laws], self._counts, axis=0).T[..., None]
+
+    @property
+    def _counts(self) -> list[int]:
+        return [part.stop - part.start for _, part in self.laws]
+
+    @cached_property
+    def _kinds(self) -> tuple[list[Exact], NDArray[np.intp]]:
+        """The laws that differ in more than `loc` and `scale`, those with a table first, and each input's."""
+        distinct = sorted(dict.fromkeys(law.standard for law, _ in self.laws), key=lambda law: not _has_table(law))
+        places = {law: at for at, law in enumerate(distinct)}
+        return list(map(Exact, distinct)), np.repeat([places[law.standard] for law, _ in self.laws], self._counts)
+
+    @cached_property
+    def _table(self) -> Array:
+        laws = [exact.law for exact in self._kinds[0] if _has_table(exact.law)]
+        return tabulated(laws, _CELLS if len(laws) <= _MOST_FINE_TABLES else _FEWER_CELLS)
+
+    @cached_property
+    def _others(self) -> list[tuple[Exact, NDArray[np.intp]]]:
+        """The laws with no table, each with its inputs."""
+        laws, kinds = self._kinds
+        members = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
+        return list(zip(laws, members, strict=True))[len(self._table) :]
+
     @property
     def support(self) -> Array:
         """The least and the greatest value of each input, `(2, dim)`."""
-        ends = np.array([law.frozen.support() for law, _ in self.laws], float)
-        return ends.repeat([law.count for law, _ in self.laws], axis=0).T
+        ends = np.array([[exact.law.end(side) for exact in self._kinds[0]] for side in (-1, 1)])
+        return self._placing[0].T + self._placing[1].T * ends[:, self._kinds[1]]
 
     def from_normals(self, normals: Array) -> Array:
-        return np.concatenate([law.from_normals(normals.T[columns]) for law, columns in self.laws]).T
+        """Return `(n, dim)` inputs, with the sample axis varying fastest."""
+        (laws, kinds), normals = self._kinds, normals.T
+        tabled = len(self._table)
+        values = look_up(self._table, np.minimum(kinds, tabled - 1), normals) if tabled else np.empty(normals.shape)
+        for exact, inputs in self._others:
+            family, shapes = exact.law.family, exact.law.shapes
+            values[inputs] = (
+                _from_normal(family.name, shapes, normals[inputs])
+                if exact.law.continuous
+                else exact.values(normals[inputs])
+            )
+        if tabled and np.isnan(values.sum()):
+            inputs, samples = np.nonzero(np.isnan(values))
+            for kind in np.unique(kinds[inputs]):
+                keep_time()
+                missing = inputs[own := kinds[inputs] == kind], samples[own]
+                values[missing] = laws[kind].values(normals[missing])
+        loc, scale = self._placing
+        if loc.any() or (scale != 1).any():
+            values *= scale
+            values += loc
+        return values.T
 
     def to_normals(self, values: Array) -> Array:
-        return np.concatenate([law.to_normals(values.T[columns]) for law, columns in self.laws]).T
+        (laws, kinds), standard = self._kinds, (values.T - self._placing[0]) / self._placing[1]
+        return np.concatenate([laws[kinds[part.start]].normals(standard[part]) for _, part in self.laws]).T
 
     def log_density(self, values: Array) -> Array:
-        return np.sum([law.frozen.logpdf(values[:, columns]).sum(axis=1) for law, columns in self.laws], axis=0)
+        logs = (law.standard.family.logpdf(values[:, part], *law._arguments).sum(axis=1) for law, part in self.laws)
+        return np.sum(list(logs), axis=0)
+
+
+def _has_table(law: Standard) -> bool:
+    """Four laws are plain functions of a normal, and need none."""
+    return law.continuous and not any(
+        law.family is _families()[name] for name in ("norm", "lognorm", "expon", "uniform")
+    )
