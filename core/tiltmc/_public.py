@@ -36,7 +36,16 @@ from tiltmc._protocols.payoff import (
     SettledPayoff,
     WatchingPayoff,
 )
-from tiltmc._protocols.problem import IntegrablePayoff, Integrand, Problem, ProblemIntegrand, Size, Terms, Tilted
+from tiltmc._protocols.problem import (
+    ConditionalPayoff,
+    IntegrablePayoff,
+    Integrand,
+    Problem,
+    ProblemIntegrand,
+    Size,
+    Terms,
+    Tilted,
+)
 from tiltmc._protocols.sampler import Replicates, Sampler
 from tiltmc._protocols.walk import CUT_SHORT, HiddenStateModel, LimitedWatcher, ShortcutModel, StepModel, Walk, Watcher
 from tiltmc._results.result import Interrupted, Result
@@ -92,6 +101,7 @@ __all__ = [  # noqa: RUF022
     "SettledPayoff",
     "DelegatingPayoff",
     "IntegrablePayoff",
+    "ConditionalPayoff",
     "LimitedWatcher",
     "PlacedMeasure",
     "DensityFamily",

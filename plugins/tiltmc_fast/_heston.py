@@ -97,3 +97,38 @@ def qe_step(state: Array, own: Array, other: Array, terms: Array) -> Array:
 def euler_step(state: Array, own: Array, other: Array, terms: Array, logged: bool) -> Array:
     _euler_step(*map(np.ascontiguousarray, (state, own, other)), terms, logged, out := np.empty(state.shape))
     return out
+
+
+@kernel
+def _qe_variances(start: float, drivers: Array, terms: Array, sums: Array) -> None:
+    count = drivers.shape[1]
+    variances, later, logs, rests = np.full(count, start), np.empty(count), np.empty(count), np.empty(count)
+    for step in range(len(drivers)):
+        _asset(variances, drivers[step], terms[step], later, logs, rests)
+        for i in range(count):
+            variances[i] = later[i]
+            sums[0, i] += logs[i]
+            sums[1, i] += rests[i]
+
+
+@kernel
+def _euler_variances(start: float, drivers: Array, terms: Array, sums: Array) -> None:
+    variances, logs, spreads = np.full(drivers.shape[1], start), sums[0], sums[1]
+    for step in range(len(drivers)):
+        (length, kappa, theta, xi, rho, growth, milstein), driver = terms[step], drivers[step]
+        for i in range(len(driver)):
+            total = max(variances[i], 0.0) * length
+            shock, correction = math.sqrt(total) * driver[i], (variances[i] > 0) * milstein * (driver[i] ** 2 - 1)
+            variances[i] += kappa * (theta * length - total) + xi * shock + correction
+            logs[i] += growth + rho * shock - total / 2
+            spreads[i] += (1 - rho * rho) * total
+
+
+def qe_variances(start: float, drivers: Array, terms: Array) -> Array:
+    _qe_variances(start, np.ascontiguousarray(drivers), terms, sums := np.zeros((2, drivers.shape[1])))
+    return sums
+
+
+def euler_variances(start: float, drivers: Array, terms: Array) -> Array:
+    _euler_variances(start, np.ascontiguousarray(drivers), terms, sums := np.zeros((2, drivers.shape[1])))
+    return sums

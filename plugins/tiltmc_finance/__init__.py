@@ -1,7 +1,7 @@
 """Asset models and option contracts."""
 
 import tiltmc
-from tiltmc_finance._abilities import BridgedModel, CorrelatedModel, LognormalModel
+from tiltmc_finance._abilities import BridgedModel, ConditionalModel, CorrelatedModel, LognormalModel
 from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
 from tiltmc_finance._barrier import Barrier
 from tiltmc_finance._black_scholes import BlackScholes
@@ -25,6 +25,7 @@ __all__ = [
     "BridgedModel",
     "Call",
     "ChaosDual",
+    "ConditionalModel",
     "CorrelatedModel",
     "DigitalCall",
     "DigitalPut",

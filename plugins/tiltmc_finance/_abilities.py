@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from tiltmc import Array, Walk
+from tiltmc import Array, Model, Walk
 
 
 class BridgedModel(Protocol):
@@ -25,4 +25,15 @@ class LognormalModel(Protocol):
         """Return the gradient, in the normals, of the sum of the log prices with `(dates, assets)` weights.
 
         The maturity counts as the last date.
+        """
+
+
+class ConditionalModel(Protocol):
+    """An asset model whose log prices are linear in one normal, Z, given the rest of its noise."""
+
+    def conditioned(self, weights: Array) -> Model | None:
+        """Return the model of that rest, for an underlying with `(dates, assets)` weights; None if there is none.
+
+        Its paths' memory holds `prices` and `rates`, with a row for each weight that is not 0, in order. Each price
+        of the whole model is `prices * exp(rates * Z)`, and no rate is negative.
         """

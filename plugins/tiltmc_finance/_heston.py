@@ -9,11 +9,25 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any, Literal
 
+import attrs
 import numpy as np
 
-from tiltmc import Array, Model, Notice, NumberOrVector, Paths, Walk, compiled, component, key, supports
+from tiltmc import (
+    Array,
+    GaussianNoise,
+    Layout,
+    Model,
+    Notice,
+    NumberOrVector,
+    Paths,
+    Walk,
+    compiled,
+    component,
+    key,
+    supports,
+)
 from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
-from tiltmc_finance._heston_steps import euler_step, qe_step, quadratic_exponential
+from tiltmc_finance._heston_steps import euler_step, euler_variances, qe_step, qe_variances, quadratic_exponential
 from tiltmc_finance._market import accumulate, decayed, exponentiated
 from tiltmc_finance._sources import infinite_variance
 from tiltmc_processes import PassiveWatcher
@@ -113,6 +127,8 @@ class Heston(AbstractAssetDiffusion):
         looks = watcher is not None and not (supports(watcher, PassiveWatcher) and watcher.passive)
         if looks or self.scheme != "qe" or self.correlated or not isinstance(noise, np.ndarray) or not self.maturity:
             return None
+        if not self._as_written:
+            return None
         scheme, rho = compiled("heston-variances", quadratic_exponential), self._columns[-1]
         rest, lengths = np.sqrt(1 - rho * rho), np.diff(self.clock)
         normals = noise.T.reshape(len(lengths), 2, self.size, -1)
@@ -130,6 +146,48 @@ class Heston(AbstractAssetDiffusion):
             logs[date] += np.sqrt(spread) * (rest * own - rho * other)
         return self.observed(self.column(self.spot) * exponentiated(accumulate(logs)))
 
+    def schedule(self, times: Array) -> Array:
+        return np.empty((0, len(times))) if self._as_written else super().schedule(times)
+
+    @property
+    def _as_written(self) -> bool:
+        """A subclass with steps of its own gets nothing that rests on these."""
+        return all(getattr(type(self), name) is getattr(Heston, name) for name in ("begin", "advance", "step"))
+
+    def conditioned(self, weights: Array) -> "_GivenVariance | None":
+        alone = self.size == 1 and not weights[:-1].any() and self.maturity > 0
+        lognormal = self.scheme != "euler" and abs(self._columns[-1].item()) < 1 and self._as_written
+        return _GivenVariance(self) if alone and lognormal and self._columns[0].item() else None
+
     def log_variance(self, walk: Walk) -> Array:
         assert walk.previous is not None
         return (np.maximum(walk.previous[self.size :], 0) + np.maximum(walk.state[self.size :], 0)) * (walk.elapsed / 2)
+
+
+@attrs.frozen(eq=False, slots=False)
+class _GivenVariance:
+    """One asset's variance alone. Given its path, the price at the maturity is lognormal (Willard 1997)."""
+
+    model: Heston
+
+    @cached_property
+    def noise(self) -> GaussianNoise:
+        return GaussianNoise(len(self.model.clock) - 1, np.diff(self.model.clock))
+
+    @property
+    def layout(self) -> Layout:
+        return self.model.layout
+
+    @cached_property
+    def _terms(self) -> Array:
+        terms = self.model._qe_terms if self.model.scheme == "qe" else self.model._euler_terms
+        return np.vstack([terms(length) for length in np.diff(self.model.clock).tolist()])
+
+    def paths(self, noise: Array) -> Paths:
+        spot, variance = self.model.initial
+        if self.model.scheme == "qe":
+            logs, spreads = compiled("heston-qe-variances", qe_variances)(variance, noise.T, self._terms)
+        else:
+            logs, spreads = compiled("heston-euler-variances", euler_variances)(variance, noise.T, self._terms)
+        prices = spot * exponentiated(logs[None])
+        return Paths(self.layout, prices.T, memory={"prices": prices, "rates": np.sqrt(spreads[None])})

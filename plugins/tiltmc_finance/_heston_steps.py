@@ -58,3 +58,24 @@ def euler_step(state: Array, own: Array, other: Array, terms: Array, logged: boo
         later += (variances > 0) * milstein * (driver * driver - 1)
     change = growth + deviations * own
     return np.concatenate([prices * (np.exp(change - total / 2) if logged else 1 + change), later])
+
+
+def qe_variances(start: float, drivers: Array, terms: Array) -> Array:
+    """Return the mean and the variance of one asset's log growth, given its variance's normals, `(steps, n)`."""
+    variances, sums = np.full((1, drivers.shape[1]), start), np.zeros((2, 1, drivers.shape[1]))
+    for driver, row in zip(drivers, terms, strict=True):
+        variances, *more = quadratic_exponential(variances, driver[None], row[None])
+        sums += more
+    return sums[:, 0]
+
+
+def euler_variances(start: float, drivers: Array, terms: Array) -> Array:
+    """The same for Euler's scheme on the log price."""
+    variances, (logs, spreads) = np.full(drivers.shape[1], start), np.zeros((2, drivers.shape[1]))
+    for driver, (length, kappa, theta, xi, rho, growth, milstein) in zip(drivers, terms.tolist(), strict=True):
+        total = np.maximum(variances, 0) * length
+        shock, correction = np.sqrt(total) * driver, milstein and (variances > 0) * milstein * (driver * driver - 1)
+        variances = variances + kappa * (theta * length - total) + xi * shock + correction
+        logs += growth + rho * shock - total / 2
+        spreads += (1 - rho * rho) * total
+    return np.array([logs, spreads])

@@ -19,6 +19,7 @@ from tiltmc_processes import stops
 _REACH = 16.0  # a normal's density is under 1e-55 beyond it
 _ERROR = 1e-12  # well under any tolerance that sampling can meet
 _MOST_STEPS = 40  # a guard: Newton's method needs about four
+_EVERYWHERE = -np.inf, np.inf
 _PROBES = np.linspace(-9, 9, 19)  # places along the line, as far as a tilt goes
 
 
@@ -65,6 +66,39 @@ def _mass(low: Any, high: Any) -> Array:
     return np.maximum(sign * (ndtr(sign * high) - ndtr(sign * low)), 0)
 
 
+def _dot(rates: Array, terms: Array) -> Array:
+    return rates[:, 0] @ terms if rates.shape[1] == 1 else np.einsum("kn,kn->n", rates, terms)
+
+
+def _root(sizes: Array, rates: Array, strike: float) -> Array:
+    """Solve sum(sizes exp(rates z)) = strike by Newton's method on its log, which is convex."""
+    total = sizes.sum(axis=0)
+    if len(rates) == 1:
+        return np.log(strike / total) / rates[0]
+    z = np.log(strike / total) * total / _dot(rates, sizes)
+    for _ in range(_MOST_STEPS):
+        terms = sizes * exponentiated(rates * (z := np.clip(z, -_REACH, _REACH)))
+        total = terms.sum(axis=0)
+        step = np.clip(z - np.log(total / strike) * total / _dot(rates, terms), -_REACH, _REACH) - z
+        z = z + step
+        if np.abs(step).max() < 1e-6:
+            break
+    return z
+
+
+def _mean(option: Any, sizes: Array, rates: Array, fixed: float, alive: tuple[Any, Any]) -> Array:
+    """Return an option's mean over z in `alive`, for the underlying `fixed + sum(sizes exp(rates z))`."""
+    strike, total = option.strike - fixed, np.zeros(sizes.shape[1])
+    root = _root(sizes, rates, strike) if strike > 0 else np.full(len(total), -np.inf)
+    for side in (option.side,) if option.side else (1, -1):
+        ends = (np.maximum(alive[0], root), alive[1]) if side > 0 else (alive[0], np.minimum(alive[1], root))
+        if option.digital:
+            return _mass(*ends)
+        moved = (end - rates if np.ndim(end) else end for end in ends)
+        total += np.maximum(side * (_dot(np.exp(rates**2 / 2), sizes * _mass(*moved)) - strike * _mass(*ends)), 0)
+    return total
+
+
 @attrs.frozen(eq=False, slots=False)
 class _Along:
     """The model, whose paths also keep where the noise lies along the line."""
@@ -107,19 +141,6 @@ class _Mean:
         matrix[:, used] = carry * self.weights.ravel()[used]
         return nodes, matrix
 
-    def _root(self, sizes: Array, rates: Array, strike: float) -> Array:
-        """Solve sum(sizes exp(rates z)) = strike by Newton's method on its log, which is convex."""
-        total = sizes.sum(axis=0)
-        z = np.log(strike / total) * total / (rates @ sizes)
-        for _ in range(_MOST_STEPS * (len(rates) > 1)):
-            terms = sizes * exponentiated(np.outer(rates, z := np.clip(z, -_REACH, _REACH)))
-            total = terms.sum(axis=0)
-            step = np.clip(z - np.log(total / strike) * total / (rates @ terms), -_REACH, _REACH) - z
-            z = z + step
-            if np.abs(step).max() < 1e-6:
-                break
-        return z
-
     def _alive(self, prices: Array, along: Array, dates: int) -> tuple[Any, Any]:
         """Return the interval of z in which the barrier is never touched."""
         barrier, ends = self.option.barrier, [-np.inf, np.inf]
@@ -139,17 +160,44 @@ class _Mean:
         (rates, matrix), flat = self._terms, prices.reshape(-1, len(along))
         sizes = np.exp(matrix @ np.log(flat) + self.fixed) if self.geometric else matrix @ flat
         sizes *= exponentiated(-np.outer(rates, along))
-        strike = option.strike - (0 if self.geometric else self.fixed)
-        root = self._root(sizes, rates, strike) if strike > 0 else np.full(len(along), -np.inf)
-        low, high = (
-            self._alive(prices, along, len(np.asarray(paths.layout.dates))) if option.barrier else (-np.inf, np.inf)
+        alive = self._alive(prices, along, len(np.asarray(paths.layout.dates))) if option.barrier else _EVERYWHERE
+        return _mean(option, sizes, rates[:, None], 0 if self.geometric else self.fixed, alive) * paths.layout.discount
+
+
+@attrs.frozen(eq=False)
+class _ConditionalMean:
+    """The same for the paths of a `ConditionalModel`, where `weights` are those that are not 0."""
+
+    option: Any
+    weights: Array
+    fixed: float
+    geometric: bool
+
+    offers: ClassVar = (Trait.CONTINUOUS,)
+
+    def values(self, paths: Paths) -> Array:
+        prices, rates = paths.memory["prices"], np.maximum(paths.memory["rates"], 1e-100)
+        if self.geometric:
+            sizes, rates = np.exp(self.weights @ np.log(prices) + self.fixed)[None], (self.weights @ rates)[None]
+        else:
+            sizes = self.weights[:, None] * prices
+        return (
+            _mean(self.option, sizes, rates, 0 if self.geometric else self.fixed, _EVERYWHERE) * paths.layout.discount
         )
-        low, high = (np.maximum(low, root), high) if option.side > 0 else (low, np.minimum(high, root))
-        if option.digital:
-            return _mass(low, high) * paths.layout.discount
-        moved = (end - rates[:, None] if np.ndim(end) else end for end in (low, high))
-        mean = np.exp(rates**2 / 2) @ (sizes * _mass(*moved)) - strike * _mass(low, high)
-        return np.maximum(option.side * mean, 0) * paths.layout.discount
+
+
+def _underlying(option: Any, layout: Layout, shares: Array) -> tuple[Array, float, bool] | None:
+    """Return the `(dates, assets)` weights, the fixed part, and whether they apply to the logs; None if neither do."""
+    dates, weights = len(np.asarray(layout.dates)), np.zeros((len(stops(layout)), len(shares)))
+    count = dates + option.include_spot if option.average else 1
+    weights[slice(dates) if option.average else -1] = shares / count
+    single = len(shares) == 1 and option.weights is None
+    geometric = option.average == "geometric" if single else option.on == "geometric"
+    mixed = option.average and geometric != (option.average == "geometric")
+    if mixed or shares.min() < 0 or not shares.any() or not (single or option.on in ("basket", "geometric")):
+        return None
+    start = np.asarray(layout.start)
+    return weights, float(shares @ (np.log(start) if geometric else start)) / count * option.include_spot, geometric
 
 
 def integrated(option: Any, model: Any, shares: Array, line: Array | None) -> Problem | None:
@@ -157,19 +205,10 @@ def integrated(option: Any, model: Any, shares: Array, line: Array | None) -> Pr
 
     `shares` are the assets' weights. With no line given, it is the one along which the underlying rises fastest.
     """
-    layout = model.layout
-    dates, weights = len(layout.dates), np.zeros((len(stops(layout)), len(shares)))
-    count = dates + option.include_spot if option.average else 1
-    weights[slice(dates) if option.average else -1] = shares / count
-    geometric = "geometric" in (option.on, option.average)
-    single = len(shares) == 1 and option.weights is None
-    if (
-        geometric and option.average and option.on != option.average.replace("arithmetic", "basket") and not single
-    ) or shares.min() < 0:
+    if not (underlying := _underlying(option, model.layout, shares)):
         return None
-    geometric = option.average == "geometric" if single else geometric
-    start = np.log(layout.start) if geometric else layout.start
-    line = model.steepest(weights if geometric else weights * layout.start) if line is None else line
+    weights, _, geometric = underlying
+    line = model.steepest(weights if geometric else weights * model.layout.start) if line is None else line
     if not line.any() or (rates := _rates(model, line := line / np.linalg.norm(line))) is None:
         return None
     line, rates = (-line, -rates) if np.sum(weights * rates) < 0 else (line, rates)
@@ -177,5 +216,12 @@ def integrated(option: Any, model: Any, shares: Array, line: Array | None) -> Pr
         not geometric and rates[weights > 0].min() < 0.01 * rates[weights > 0].max() / len(rates)
     ):
         return None
-    mean = _Mean(option, rates, weights, float(shares @ start) / count * option.include_spot, geometric)
-    return Problem(_Along(model, line), mean)
+    return Problem(_Along(model, line), _Mean(option, rates, *underlying))
+
+
+def conditioned(option: Any, model: Any, shares: Array) -> Problem | None:
+    """Return the same mean over what is left of a `ConditionalModel`'s noise."""
+    if not (underlying := _underlying(option, model.layout, shares)) or not (rest := model.conditioned(underlying[0])):
+        return None
+    weights, fixed, geometric = underlying
+    return Problem(rest, _ConditionalMean(option, weights[weights != 0], fixed, geometric))

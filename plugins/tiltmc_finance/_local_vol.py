@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tiltmc import Array, Constants, JobError, Walk, component, key
+from tiltmc import Array, Constants, JobError, Walk, changed, component, key
 from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
 from tiltmc_finance._market import exponentiated
-from tiltmc_processes import Coefficient, Function, Texts
+from tiltmc_processes import Coefficient, Function, Texts, second_order
 
 _NUDGE = 1e-6  # of a price, for the slope of the volatility: near the root of the rounding error
 
@@ -21,8 +21,10 @@ class LocalVol(AbstractAssetDiffusion):
         "An expression of `x`, each asset's own price, and `t`; or a list, with one for each asset. From Python, "
         "also a function `f(x, t)`."
     )
-    scheme: Literal["log-euler", "euler", "milstein"] = key(
-        "Euler's scheme on the log prices or on the prices, or Milstein's on the prices.", default="log-euler"
+    scheme: Literal["log-euler", "euler", "milstein", "platen"] = key(
+        "Euler's scheme on the log prices or on the prices, Milstein's on the prices, or Platen's of weak order 2 on the "
+        "log prices.",
+        default="log-euler",
     )
     constants: Constants | None = key("Named numbers, vectors and matrices.", default=None)
 
@@ -56,12 +58,36 @@ class LocalVol(AbstractAssetDiffusion):
         return np.array([vol(row, t) for vol, row in zip(self._vol, prices, strict=True)])
 
     def schedule(self, times: Array) -> Array:
-        return np.vstack([vol.over_time(np.asarray(x), times) for vol, x in zip(self._vol, self.initial, strict=False)])
+        return self._over_time(self._usual_states, times)
+
+    def _over_time(self, prices: Array, times: Array) -> Array:
+        rows = prices.reshape(len(self._vol), -1) if len(self._vol) > 1 else [np.unique(prices[:2])]
+        return np.vstack([vol.over_time(row, times) for vol, row in zip(self._vol, rows, strict=True)])
+
+    def pace(self, times: Array) -> Array:
+        return np.square(self._over_time(self.initial[:, None], times)).sum(axis=0)
+
+    def improved(self) -> "LocalVol":
+        return changed(self, scheme="platen") if self.scheme == "log-euler" else self
+
+    def _platen(self, prices: Array, t: float, length: float, normals: Array) -> Array:
+        def vols(logs: Array) -> Array:
+            return self._vols(prices * np.exp(logs), t)
+
+        def drifts(logs: Array) -> Array:
+            return growth - vols(logs) ** 2 / 2
+
+        growth, now = self.rate - self.column(self.dividend), self._vols(prices, t)
+        logs = second_order(np.zeros(1), (growth - now**2 / 2, drifts), (now, vols), length, normals)
+        return prices * exponentiated(logs)
 
     def step(self, state: Array, t: float, length: float, normals: Array) -> Array:
+        t += length / 2 * (self.scheme == "platen")  # the middle of a step stands for all of it, to second order
+        if self.scheme == "platen" and any(vol.reads("x") for vol in self._vol):
+            return self._platen(state, t, length, self.mixing.apply(normals))
         normals, deviations = self.mixing.apply(normals), self._vols(state, t) * length**0.5
         growth = (self.rate - self.column(self.dividend)) * length
-        if self.scheme == "log-euler":
+        if self.scheme in ("log-euler", "platen"):
             return state * exponentiated(growth + deviations * (normals - 0.5 * deviations))
         change = growth + deviations * normals
         if self.scheme == "milstein":
@@ -71,4 +97,5 @@ class LocalVol(AbstractAssetDiffusion):
 
     def log_variance(self, walk: Walk) -> Array:
         assert walk.previous is not None
-        return self._vols(walk.previous, walk.t - walk.elapsed) ** 2 * walk.elapsed
+        t = self.clock[walk.step - 1] + walk.elapsed / 2 * (self.scheme == "platen")
+        return self._vols(walk.previous, t) ** 2 * walk.elapsed

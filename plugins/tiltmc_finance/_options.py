@@ -20,13 +20,13 @@ from tiltmc import (
     key,
     supports,
 )
-from tiltmc_finance._abilities import LognormalModel
+from tiltmc_finance._abilities import ConditionalModel, LognormalModel
 from tiltmc_finance._barrier import Barrier
-from tiltmc_finance._integrated import integrated
+from tiltmc_finance._integrated import conditioned, integrated
 from tiltmc_finance._market import per_asset
 from tiltmc_finance.exercise.contract import Contract, Exercise
 
-_MOST_RANKS = 4
+_MOST_RANKS = 4  # lower ranks seldom take the lead before the next date
 
 
 @component
@@ -127,11 +127,13 @@ class AbstractOption:
         return values * survival, np.where(margin > 0, scores, np.minimum(scores, margin))
 
     def integrated(self, model: Any, line: Array | None) -> Problem | None:
-        weights = self._weights(model.layout)
         plain = not self.barrier or (self.barrier.knock, self.barrier.monitoring) == ("out", "discrete")
-        if not (plain and self.side and self.on in ("basket", "geometric") and supports(model, LognormalModel)):
-            return None
-        return integrated(self, model, weights, line)
+        weights = self._weights(model.layout)
+        return integrated(self, model, weights, line) if plain and supports(model, LognormalModel) else None
+
+    def conditioned(self, model: Any) -> Problem | None:
+        weights = self._weights(model.layout)
+        return conditioned(self, model, weights) if not self.barrier and supports(model, ConditionalModel) else None
 
     def on_date(self, date: int, prices: Array, memory: Array | None, layout: Layout) -> Exercise:
         """The memory is the sum that an average has so far, and whether the barrier was touched."""

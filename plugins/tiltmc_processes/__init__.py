@@ -11,11 +11,21 @@ from tiltmc_processes.chains.network import Reaction, ReactionNetwork
 from tiltmc_processes.chains.noise import Moves, Tilt
 from tiltmc_processes.chains.transition import OWN_KERNEL, LogDensity, Sample, TransitionChain, Transitions
 from tiltmc_processes.correlation import Correlation, NumberOrMatrix
+from tiltmc_processes.diffusions.bridges import BridgingWatcher, DiffusionModel, bridged, loadings, nudged
 from tiltmc_processes.diffusions.coefficients import Coefficient, Function
 from tiltmc_processes.diffusions.magnet import LandauLifshitz
 from tiltmc_processes.diffusions.noise import Increments
+from tiltmc_processes.diffusions.passage import LimitPayoff, TimedPayoff
+from tiltmc_processes.diffusions.platen import second_order
 from tiltmc_processes.diffusions.sde import Sde
-from tiltmc_processes.diffusions.stepping import AbstractDiffusion, DiffusionModel, Period, grid_through, stops
+from tiltmc_processes.diffusions.stepping import (
+    AbstractDiffusion,
+    ImprovableModel,
+    PacedModel,
+    Period,
+    grid_through,
+    stops,
+)
 from tiltmc_processes.formulas import Texts, present, stacked
 from tiltmc_processes.jumps.compound import CompoundPoisson
 from tiltmc_processes.jumps.counts import counts_at
@@ -33,6 +43,7 @@ __all__ = [
     "Accumulate",
     "ArrivalNoise",
     "Arrivals",
+    "BridgingWatcher",
     "Cells",
     "Coefficient",
     "CompoundPoisson",
@@ -45,6 +56,7 @@ __all__ = [
     "Function",
     "Gaussian",
     "Hit",
+    "ImprovableModel",
     "Increments",
     "Inputs",
     "JumpNoise",
@@ -52,11 +64,13 @@ __all__ = [
     "Jumps",
     "LandauLifshitz",
     "Ledger",
+    "LimitPayoff",
     "ListedChain",
     "LogDensity",
     "MarkovChain",
     "Moves",
     "NumberOrMatrix",
+    "PacedModel",
     "PassiveWatcher",
     "Period",
     "PilotWatcher",
@@ -71,14 +85,19 @@ __all__ = [
     "TargetWatcher",
     "Texts",
     "Tilt",
+    "TimedPayoff",
     "TransitionChain",
     "Transitions",
     "Uniform",
+    "bridged",
     "checked_rows",
     "checked_start",
     "counts_at",
     "grid_through",
+    "loadings",
+    "nudged",
     "present",
+    "second_order",
     "stacked",
     "stops",
 ]

@@ -12,7 +12,7 @@ from tiltmc._base.errors import RunError
 from tiltmc._base.random import Points
 from tiltmc._protocols.component import offers
 from tiltmc._protocols.measure import Family
-from tiltmc._protocols.model import CompositeModel
+from tiltmc._protocols.model import CompositeModel, Model
 from tiltmc._protocols.paths import Paths
 from tiltmc._protocols.payoff import BranchingPayoff, ConstantPayoff, DatedPayoff, ScoredPayoff, WatchingPayoff
 from tiltmc._protocols.walk import Replay, ShortcutModel, StepModel, Watcher, follow
@@ -195,3 +195,10 @@ class IntegrablePayoff(Protocol):
 
         Return None if it cannot do that.
         """
+
+
+class ConditionalPayoff(Protocol):
+    """A payoff whose mean has a closed form, given a part of the model's noise."""
+
+    def conditioned(self, model: Model) -> Problem | None:
+        """Return a problem with the same mean, whose noise is that part; or None if this model has none."""

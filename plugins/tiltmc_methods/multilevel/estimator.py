@@ -22,13 +22,13 @@ from tiltmc import (
 )
 from tiltmc_methods.estimators.setup import family_of, most_stored
 from tiltmc_methods.measures.mean_shift import MeanShift
-from tiltmc_methods.multilevel.grids import Grids
+from tiltmc_methods.multilevel.grids import Grids, is_older
 from tiltmc_methods.multilevel.levels import MOST_NORMALS, LevelSum
 from tiltmc_methods.numerics.rotation import Rotated
 
-_LEVELS_FOR_SAMPLES = 4
-_FEWEST_PILOT = 512
-_FEWEST_HITS = 20
+_LEVELS_FOR_SAMPLES = 4  # 256 steps, for a job that gives no tolerance to choose by
+_FEWEST_PILOT = 512  # enough for a drift in a few motions
+_FEWEST_HITS = 20  # a tilt fitted to fewer is worse than that of the level below
 
 
 def _carried(below: Tilted | None, family: Any, grids: Grids) -> Array:
@@ -104,7 +104,7 @@ class Multilevel:
             run.pipeline = attrs.evolve(run.pipeline, measure=MeanShift(basis="drift"))
         elif Trait.UNTILTED in run.pipeline.traits:
             run.pipeline = attrs.evolve(run.pipeline, measure=attrs.evolve(run.pipeline.measure, stepwise=False))
-        grids, finest = Grids(run.problem, self.coarsest, self.factor), self.levels
+        grids, finest = Grids(run.problem, self.coarsest, self.factor, not is_older(run, "level 0")), self.levels
         samples = self.samples or fixed_samples(run, grids, finest)
         if grids.bridge.coarsest * self.factor ** (len(samples) - 1 if samples else finest or 0) > MOST_NORMALS:
             raise JobError(f"a path of the finest level may have at most {MOST_NORMALS:,} normals", "estimator.levels")

@@ -1,4 +1,4 @@
-"""A level: a payoff on a fine grid, minus the same payoff on the next coarser one, from the same noise."""
+"""A problem's nested time grids, and the Brownian bridge that fills a coarse one in."""
 
 from functools import cached_property
 from itertools import count
@@ -7,31 +7,40 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import (
-    Array,
-    GaussianNoise,
-    Layout,
-    Paths,
-    Points,
-    Problem,
-    ScheduledModel,
-    Size,
-    Terms,
-    Tilted,
-    Trait,
-    supports,
+from tiltmc import Array, ConditionalPayoff, Points, Problem, Run, ScheduledModel, Stream, Trait, supports
+from tiltmc_methods.multilevel.clock import SCANNED_STEPS, breaks, joined, variance_clock
+from tiltmc_methods.multilevel.differences import (
+    ROUNDING,
+    Difference,
+    LastStepAveraged,
+    OnGrid,
+    Pair,
+    Watched,
+    coarsened,
 )
-from tiltmc_processes import PassiveWatcher, grid_through, stops
+from tiltmc_processes import (
+    BridgingWatcher,
+    DiffusionModel,
+    ImprovableModel,
+    LimitPayoff,
+    PacedModel,
+    PassiveWatcher,
+    TimedPayoff,
+    grid_through,
+    stops,
+)
 
-_ROUNDING = 1e-11
-_SCANNED_STEPS = 4096
-_SHARE_SEEN = 0.8
-_NEGLIGIBLE_SHARE = 1e-4
+_SHARE_SEEN = 0.8  # of a coefficient's swings; a sine shows so much at about four points to a period
+_NEGLIGIBLE_SHARE = 1e-4  # of a coefficient's integral: under the usual tolerances
+_MOST_BREAKS = 512  # with more, level 0 would cost as much as a fine level
+_MOST_AVERAGED = 8  # motions; averaging the last step takes two more steps for each
+_WITNESSES, _FAR_STEPS = 64, 2048  # paths enough to tell two errors a fifth apart, on a grid that takes 50 ms
+_USUAL_FALL = 0.8  # a path's remaining error over its last change is 0.58 for Euler's scheme, and less for others
 
 
-def coarsened(normals: Array, motions: int, factor: int) -> Array:
-    """Return the normals of the same Brownian paths on a grid with `factor` times fewer steps."""
-    return normals.T.reshape(-1, factor, motions, len(normals)).sum(axis=1).reshape(-1, len(normals)).T / factor**0.5
+def is_older(run: Run, first_stage: str) -> bool:
+    """Whether the run goes on from a checkpoint that was begun on even grids, with nothing smoothed."""
+    return run.once("grids", lambda: bool(run.journal and first_stage in run.journal.stages))
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -86,117 +95,156 @@ class Filled:
 
 
 @attrs.frozen(eq=False, slots=False)
-class _Pair:
-    fine: Problem
-    coarse: Problem
-    motions: int
-
-    evaluations = 2
-
-    @property
-    def layout(self) -> Layout:
-        return self.fine.model.layout
-
-    @cached_property
-    def noise(self) -> GaussianNoise:
-        return self.fine.model.noise
-
-    def paths(self, noise: Array) -> Paths:
-        factor = self.noise.dim // self.coarse.model.noise.dim
-        fine, coarse = self.fine.paths(noise), self.coarse.paths(coarsened(noise, self.motions, factor))
-        (values, scores), below = self.fine.valued(fine, scored=True), self.coarse.valued(coarse)[0]
-        gaps = values - below
-        gaps[np.abs(gaps) <= _ROUNDING * np.abs(values).max()] = 0
-        return Paths(
-            self.layout, fine.x, memory={"gaps": gaps, "fine": values} | ({} if scores is None else {"scores": scores})
-        )
-
-
-@attrs.frozen
-class _Difference:
-    offers: tuple[str, ...]
-
-    def values(self, paths: Paths) -> Array:
-        return paths.memory["gaps"]
-
-    def scored(self, paths: Paths) -> tuple[Array, Array | None]:
-        return paths.memory["gaps"], paths.memory.get("scores")
-
-
-@attrs.frozen(eq=False)
-class WithFine:
-    """A level's integrand with a second row: the payoff on its fine grid."""
-
-    law: Tilted
-
-    @property
-    def size(self) -> Size:
-        return self.law.size
-
-    def __call__(self, points: Points) -> Terms:
-        noise, log_weights = self.law.family.draw(self.law.theta, points)
-        memory = self.law.problem.paths(noise).memory
-        return Terms(np.stack([memory["gaps"], memory["fine"]]), log_weights, 2 * len(points))
-
-
-@attrs.frozen(eq=False, slots=False)
 class Grids:
-    """A problem's nested time grids. Every one holds the model's dates."""
+    """A problem's nested time grids. Every one holds the model's dates and, if `fitted`, the coefficients' jumps.
+
+    `sharp` grids take whatever nears continuous time faster: the model's best scheme, steps of equal variance, and
+    the payoff's smoothest form.
+    """
 
     problem: Problem
     coarsest: int
     factor: int
+    fitted: bool = True
+    sharp: bool = False
+
+    @cached_property
+    def _model(self) -> Any:
+        model = self.problem.model
+        return model.improved() if self.sharp and supports(model, ImprovableModel) else model
+
+    @np.errstate(all="ignore")
+    def _schedule(self, times: Array) -> Array:
+        model, payoff, none = self.problem.model, self.problem.payoff, np.empty((0, len(times)))
+        own = model.schedule(times) if supports(model, ScheduledModel) else none
+        return np.vstack([own, payoff.timetable(model, times) if supports(payoff, TimedPayoff) else none])
+
+    @cached_property
+    def _varies(self) -> bool:
+        values = self._scanned[1]
+        return bool((np.nan_to_num(values) != np.nan_to_num(values[:, :1])).any())
+
+    @cached_property
+    def _scanned(self) -> tuple[Array, Array]:
+        times = np.linspace(0, self.problem.model.layout.horizon, SCANNED_STEPS + 1)
+        times[-1] *= 1 - 1e-6  # no step starts at the horizon
+        return times, self._schedule(times)
+
+    @cached_property
+    def _breaks(self) -> Array:
+        return breaks(self._schedule, *self._scanned) if self._varies else np.empty(0)
+
+    @cached_property
+    def _ends(self) -> Array:
+        fits = self.fitted and len(self._breaks) <= _MOST_BREAKS
+        return joined(stops(self.problem.model.layout), self._breaks if fits else np.empty(0))
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _accrued(self) -> tuple[Array, Array]:
+        """Times, and their readings on the clock that the steps divide evenly."""
+        paced = self.sharp and self._varies and supports(self._model, PacedModel)
+        return (paced and variance_clock(self._model.pace, self._ends)) or (np.append(0, self._ends),) * 2
 
     @cached_property
     def _clock(self) -> Array:
-        ends = stops(self.problem.model.layout)
-        return np.append(0, grid_through(ends, max(self.coarsest, len(ends))))
+        return np.append(0, grid_through(np.interp(self._ends, *self._accrued), max(self.coarsest, len(self._ends))))
+
+    def from_steps(self, coarsest: int) -> "Grids":
+        """Return these grids with another level 0, and with no second scan of the schedule."""
+        vars(other := attrs.evolve(self, coarsest=coarsest)).update(_scanned=self._scanned, _breaks=self._breaks)
+        return other
 
     def steps(self, level: int) -> int:
         return (len(self._clock) - 1) * self.factor**level
 
     def _times(self, level: int) -> Array:
         marks = np.arange(self.steps(level) + 1) / self.factor**level
-        return np.interp(marks, np.arange(len(self._clock)), self._clock)
+        times, readings = self._accrued
+        return np.interp(np.interp(marks, np.arange(len(self._clock)), self._clock), readings, times)
 
     def plain(self, level: int) -> Problem:
-        return Problem(self.problem.model.refined(self._times(level)[1:]), self.problem.payoff)
+        """Return the problem on a level's fine grid, before any smoothing that only continuous time allows."""
+        model, payoff = self._model.refined(self._times(level)[1:]), self.problem.payoff
+        conditioned = payoff.conditioned(model) if self.sharp and supports(payoff, ConditionalPayoff) else None
+        return conditioned or Problem(model, payoff)
 
-    @cached_property
-    @np.errstate(all="ignore")
-    def resolving(self) -> int:
-        """The first level that sees the swings of the model's `schedule`. Those below agree on a wrong value."""
-        if not supports(self.problem.model, ScheduledModel):
-            return 0
-        finest = next(level for level in count() if self.steps(level) >= _SCANNED_STEPS)
-        values = self.problem.model.schedule(self._times(finest)[:-1])
+    def _smoothed(self, level: int) -> OnGrid:
+        plain = self.plain(level)
+        if self.sharp and supports(plain.payoff, LimitPayoff):
+            return OnGrid(Problem(plain.model, plain.payoff.in_the_limit(plain.model)))
+        jumps = Trait.SCORED in plain.traits and Trait.CONTINUOUS not in plain.traits
+        final = not plain.reads_dates and not _looks(plain)
+        few = supports(plain.model, DiffusionModel) and plain.model.motions <= _MOST_AVERAGED
+        return LastStepAveraged(plain) if self.sharp and jumps and final and few else OnGrid(plain)
 
-        def swings(level: int) -> Array:
-            changes = np.diff(values[:, :: self.factor ** (finest - level)])
-            return np.minimum(*(np.nansum(np.maximum(sign * changes, 0), axis=1) for sign in (1, -1)))
-
-        least = _SHARE_SEEN * swings(finest) - _ROUNDING * np.abs(values).max(axis=1)
-        # An unseen swing is shorter than a step, which bounds its share of the coefficient's integral.
-        slack = _NEGLIGIBLE_SHARE * np.median(np.abs(values), axis=1)
-        return next(at for at in range(finest + 1) if not (swings(at) < least - slack * self.steps(at)).any())
+    def level(self, level: int) -> Problem:
+        if level == 0 and not self.sharp:
+            return self.plain(0)
+        kept = tuple(self.problem.traits & {Trait.CONTINUOUS, Trait.OPAQUE})
+        coarse = self._smoothed(level - 1) if level else None
+        return Problem(Pair(self._smoothed(level), coarse, self.bridge.motions, self.fitted), Difference(kept))
 
     @cached_property
     def bridge(self) -> Bridge:
         dim = self.plain(0).model.noise.dim
         return Bridge(dim, dim // self.steps(0), self.factor)
 
-    def level(self, level: int) -> Problem:
-        if level == 0:
-            return self.plain(0)
-        kept = tuple(self.problem.traits & {Trait.CONTINUOUS, Trait.OPAQUE})
-        return Problem(_Pair(self.plain(level), self.plain(level - 1), self.bridge.motions), _Difference(kept))
+    @cached_property
+    @np.errstate(all="ignore")
+    def resolving(self) -> int:
+        """The first level that sees the swings of the schedule. Those below agree on a wrong value."""
+        if not self._varies:
+            return 0
+        finest = next(level for level in count() if self.steps(level) >= SCANNED_STEPS)
+        values = self._schedule(self._times(finest)[:-1])
+
+        def swings(level: int) -> Array:
+            changes = np.diff(values[:, :: self.factor ** (finest - level)])
+            return np.minimum(*(np.nansum(np.maximum(sign * changes, 0), axis=1) for sign in (1, -1)))
+
+        least = _SHARE_SEEN * swings(finest) - ROUNDING * np.abs(values).max(axis=1)
+        # An unseen swing is shorter than a step, which bounds its share of the coefficient's integral.
+        slack = _NEGLIGIBLE_SHARE * np.median(np.abs(values), axis=1)
+        return next(at for at in range(finest + 1) if not (swings(at) < least - slack * self.steps(at)).any())
+
+    def _finals(self, levels: range, normals: Array) -> list[Array]:
+        """Return the final states on these levels' grids, from the normals of the last."""
+        models = [self.plain(level).model for level in levels]
+        shared = [coarsened(normals, self.bridge.motions, normals.shape[1] // model.noise.dim) for model in models]
+        return [
+            Problem(model, Watched(None)).paths(own, strict=False).x for model, own in zip(models, shared, strict=True)
+        ]
+
+    @cached_property
+    def _witnesses(self) -> list[Array]:
+        """A few paths' ends on every grid up to a very fine one, where the schedule cannot vouch for the grids."""
+        if supports(self.problem.model, ScheduledModel) and len(joined(self._ends, self._breaks)) == len(self._ends):
+            return []
+        far, stream = next(level for level in count(2) if self.steps(level) >= _FAR_STEPS), Stream(0)
+        dim = self.steps(far) * self.bridge.motions
+        return self._finals(range(far + 1), Points(stream.uniforms(_WITNESSES, dim), stream).normals())
+
+    @np.errstate(all="ignore")
+    def can_judge(self, level: int) -> bool:
+        """Whether the differences up to this level tell of the bias beyond it, and do not just agree by accident."""
+        if level <= self.resolving:
+            return False
+        if level >= len(self._witnesses):
+            return True
+        below, own, far = (self._witnesses[at] for at in (level - 1, level, -1))
+        last, left = (np.nanmean(np.abs(own - other), axis=0) for other in (below, far))
+        return not np.any(left > _USUAL_FALL * last + ROUNDING * np.nanmax(np.abs(far)))
 
     def is_exact(self, level: int, points: Points) -> bool:
-        """Whether a level's two grids give the same paths, and the payoff sees nothing but their dates."""
-        watcher = self.plain(0).watcher
-        if watcher and not (supports(watcher, PassiveWatcher) and watcher.passive):
+        """Whether a level's two grids give the same paths, and the payoff sees the same of both."""
+        problem = self._smoothed(0).problem
+        if _looks(problem) and not (self.fitted and supports(problem.watcher, BridgingWatcher)):
             return False
-        normals = points.normals()
-        fine = self.plain(level).paths(normals).x
-        coarse = self.plain(level - 1).paths(coarsened(normals, self.bridge.motions, self.factor)).x
-        return bool(np.abs(fine - coarse).max() <= _ROUNDING * np.abs(fine).max())
+        coarse, fine = self._finals(range(level - 1, level + 1), points.normals())
+        return bool(np.abs(fine - coarse).max() <= ROUNDING * np.abs(fine).max())
+
+
+def _looks(problem: Problem) -> bool:
+    """Whether the payoff depends on every step."""
+    return bool(problem.watcher) and not (supports(problem.watcher, PassiveWatcher) and problem.watcher.passive)

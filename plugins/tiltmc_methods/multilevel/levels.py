@@ -11,16 +11,18 @@ from typing import Any
 import attrs
 
 from tiltmc import BudgetSpent, Estimate, Notice, Points, Run, Series, Tilted, Trait
-from tiltmc_methods.multilevel.grids import Grids, WithFine
+from tiltmc_methods.multilevel.differences import WithFine
+from tiltmc_methods.multilevel.grids import Grids
 from tiltmc_methods.selection.audit import judged
 
-MOST_NORMALS = 2**17
+MOST_NORMALS = 2**17  # a block of 32 such paths takes 32 MB
 
-_FIRST_SAMPLES, _FEWEST_SAMPLES = 1024, 256
-_SHARE_OF_BIAS, _SURE = 0.6, 2.5
-_SLOWEST = 0.9
-_SAMPLES_TO_SEE_A_DIFFERENCE = 2**17
-_TOO_SMALL_TO_DOUBT = 0.2
+_FIRST_SAMPLES, _FEWEST_SAMPLES = 1024, 256  # fewer do not show a level's variance
+_SHARE_OF_BIAS = 0.6  # of the tolerance; beyond it, a finer level is cheaper than narrowing the noise
+_SURE = 2.5  # standard errors, so that noise alone seldom adds a level
+_SLOWEST = 0.9  # a slower fall cannot be told from none
+_SAMPLES_TO_SEE_A_DIFFERENCE = 2**17  # a level that is still in doubt then is not going to clear
+_TOO_SMALL_TO_DOUBT = 0.2  # of the tolerance: such an error may be doubled, and add 6% to the whole
 
 _NO_DIFFERENCE = Notice(
     "no-difference",
@@ -43,7 +45,10 @@ _FINEST = Notice(
 
 @attrs.define(eq=False)
 class _Level:
-    """`estimate` is that of the level's differences, and `alone` that of its fine grid's payoff."""
+    """`estimate` is that of the level's differences, and `alone` that of its fine grid's payoff.
+
+    On level 0 they are the same, and `raw` is that of the payoff as the tuning saw it, with nothing smoothed.
+    """
 
     series: Series
     law: Tilted
@@ -51,14 +56,18 @@ class _Level:
     cost: int
     exact: bool
     estimate: Estimate = attrs.field(init=False)
-    alone: Estimate = attrs.field(init=False)
+    raw: Estimate = attrs.field(init=False)
+
+    @property
+    def alone(self) -> Estimate:
+        return self.raw if self.cost > self.steps else self.estimate
 
     def extend(self, samples: int) -> bool:
         """Return whether the budget allowed all the samples."""
         size = self.series.replicates.size
         samples = max(-(-samples // size), 1 if self.series.replicates.growing else 2) * size
         self.series.extend(samples)
-        self.estimate, self.alone = self.series.read(0), self.series.read(-1)
+        self.estimate, self.raw = self.series.read(0), self.series.read(-1)
         if self.exact and self.estimate.samples and not self.estimate.diagnostics["hits"]:
             self.estimate = attrs.evolve(self.estimate, stderr=0.0, interval=(0.0, 0.0), notices=())
         return self.series.samples >= samples
@@ -95,19 +104,22 @@ class LevelSum:
         run, number = self.run, len(self._levels)
         with run.on(self.grids.level(number)):
             law = self.law(number, self._levels[-1].law if number else None)
+            law = attrs.evolve(law, problem=run.problem)
         stream, steps = run.stream(f"level {number}"), self.grids.steps(number)
         probe = Points(stream.child("probe").uniforms(16, law.problem.model.noise.dim), stream)
         exact = number > 0 and self.grids.is_exact(number, probe)
         cost = steps + (self.grids.steps(number - 1) if number else 0)
-        series = Series(run, WithFine(law) if number else law, run.pipeline.sampler, stream, cost=law.problem.cost)
+        integrand = WithFine(law) if number or self.grids.sharp else law
+        series = Series(run, integrand, run.pipeline.sampler, stream, cost=law.problem.cost)
         level = _Level(series, law, steps, cost, exact)
         whole = level.extend(samples or max(_FIRST_SAMPLES >> max(number - 1, 0), _FEWEST_SAMPLES))
-        self._levels += [level] * bool(level.estimate.samples)
+        # A few samples of a finer level would pass for knowledge of the bias.
+        self._levels += [level] * bool(level.estimate.samples and (whole or not number))
         return whole
 
     @property
     def _too_coarse(self) -> bool:
-        return len(self._levels) < self.grids.resolving + 2
+        return not self.grids.can_judge(len(self._levels) - 1)
 
     def _decay(self) -> float:
         """Return the ratio of one difference to the last: that of the scheme's order, unless a slower one shows."""
@@ -163,15 +175,17 @@ class LevelSum:
         if not self._levels:
             return self.run.read(None)
         estimates, summed = [level.estimate for level in self._levels], list(self._summed().values())
-        missed = [notice for notice in judged(estimates[0], self.probes).notices if notice.code == "missed-region"]
+        raw = self._levels[0].raw
+        audited = attrs.evolve(raw, stderr=estimates[0].stderr or raw.stderr)
+        missed = [notice for notice in judged(audited, self.probes).notices if notice.code == "missed-region"]
         value, bias, first = math.fsum(e.value for e in summed), self._bias(1), len(estimates) - len(summed)
         reach = math.hypot(*(e.half_width for e in summed)) + bias
         estimates[first] = attrs.evolve(summed[0], value=summed[0].value - sum(e.value for e in estimates[:first]))
         notices = missed + [_NO_CONVERGENCE] * (self._decay() >= _SLOWEST)
         for level in self._doubted(self.run.settings.tolerance(value) or reach):
             notices += [_NO_DIFFERENCE] if level.blind and level is not self._levels[0] else level.estimate.notices
-        if len(self._levels) < 2:
-            notices.append(Notice("finest-level", "One level says nothing of the bias. Allow more.", doubts=True))
+        if len(self._levels) < max(min(self.fewest + 1, 3), 2):
+            notices.append(Notice("finest-level", "So few levels say nothing of the bias. Allow more.", doubts=True))
         elif self._too_coarse:
             message = "The model changes between the times of the grids that were reached. Allow more levels, or time."
             notices.append(Notice("finest-level", message, doubts=True))
@@ -185,7 +199,7 @@ class LevelSum:
             stderr=math.hypot(*(e.stderr for e in summed)),
             interval=(value - reach, value + reach),
             samples=sum(e.samples for e in estimates),
-            variance_crude=summed[0].variance_crude,
+            variance_crude=self._levels[first].raw.variance_crude,
             fields={"levels": rows, "bias": bias},
             diagnostics={
                 name: summed[0].diagnostics.get(name) for name in ("effective_samples", "tail_index", "largest_share")

@@ -14,7 +14,7 @@ from tiltmc import Array, BudgetSpent, Estimate, Oracle, Points, Run, ShiftFamil
 from tiltmc_methods.estimators.splitting import unreached
 from tiltmc_methods.measures.mean_shift import Shifts
 from tiltmc_methods.multilevel.estimator import fixed_samples
-from tiltmc_methods.multilevel.grids import Filled, Grids
+from tiltmc_methods.multilevel.grids import Filled, Grids, is_older
 from tiltmc_methods.multilevel.levels import LevelSum
 from tiltmc_methods.numerics.shrinkage import shrunk
 from tiltmc_methods.numerics.weights import effective_size, log_terms, normalised
@@ -23,18 +23,22 @@ from tiltmc_methods.optimizers.second_moment import SecondMoment
 from tiltmc_methods.selection.choice import Choice
 from tiltmc_methods.selection.laws import law_of, method_of
 
-_COARSEST, _FACTOR, _MOST_LEVELS = 8, 4, 12
-_FINEST_START = 512
-_PROBES = 256
-_PILOT = 1024
-_FEWEST_EFFECTIVE = 30
+_COARSEST = 8  # steps enough for a tilt to have a shape, and few enough to explore at once
+_FACTOR = 4  # near the cheapest, with half as many levels as doubling (Giles 2008)
+_MOST_LEVELS = 12  # more than a path's normals ever allow
+_FINEST_START = 512  # exploring costs the square of the steps
+_PROBES = 256  # paths, which give a mean error to a tenth
+_PILOT = 1024  # as many as a level's first samples
+_FEWEST_EFFECTIVE = 30  # a shift fitted to fewer is worse than that of the level below
 
 
 def _stable_grids(run: Run) -> Grids:
     """Return grids whose coarsest is fine enough for widened paths to stay near those of the next."""
-    coarsest, stream = _COARSEST, run.stream("probes")
+    stream, new = run.stream("probes"), not is_older(run, "survey")
+    grids = Grids(run.problem, _COARSEST, _FACTOR, fitted=new, sharp=new)
+    if new and grids.resolving:  # a law that is fitted to a grid which misses the swings would suit no finer one
+        grids = grids.from_steps(min(grids.steps(grids.resolving), _FINEST_START))
     while True:
-        grids = Grids(run.problem, coarsest, _FACTOR)
         coarse, fine = grids.plain(0), grids.plain(1)
         normals = Points(stream.uniforms(_PROBES, fine.model.noise.dim), stream).normals()
         shared = Filled(None, grids.bridge, normals.shape[1]).statistics(normals)
@@ -46,7 +50,7 @@ def _stable_grids(run: Run) -> Grids:
             )
         if (near and np.isfinite(coarse.paths(2.5 * shared, strict=False).x).all()) or grids.steps(0) >= _FINEST_START:
             return grids
-        coarsest = grids.steps(0) * _FACTOR
+        grids = grids.from_steps(grids.steps(1))
 
 
 def _shift(run: Run, family: Filled, theta: Array, number: int) -> Array:

@@ -40,9 +40,13 @@ class Coefficient(ABC):
     def __call__(self, x: Array, t: float) -> Array:
         """Return `(*shape, n)` values, for `x` with the sample axis last."""
 
+    def reads(self, name: str) -> bool:
+        """Whether it may depend on `x`, or on `t`."""
+        return True
+
     def over_time(self, x: Array, times: Any) -> Array:
-        """Return rows of its values at one state, at each of the times; no rows if it cannot depend on them."""
-        return np.column_stack([self(x[..., None], t).ravel() for t in times.tolist()])
+        """Return rows of its values at a few states, at each of the times; no rows if it cannot depend on them."""
+        return np.column_stack([self(x, t).ravel() for t in times.tolist()])
 
 
 @attrs.frozen(eq=False)
@@ -52,10 +56,14 @@ class _Written(Coefficient):
     def __call__(self, x: Array, t: float) -> Array:
         return self.formula({"x": x, "t": t}.get, x.shape[-1])
 
+    def reads(self, name: str) -> bool:
+        return name in self.formula.variables
+
     def over_time(self, x: Array, times: Any) -> Array:
-        if "t" not in self.formula.variables:
+        if not self.reads("t"):
             return np.empty((0, len(times)))
-        return self(np.repeat(x[..., None], len(times), axis=-1), times).reshape(-1, len(times))
+        x = x if self.reads("x") else x[..., :1]
+        return self(np.repeat(x, len(times), axis=-1), np.tile(times, x.shape[-1])).reshape(-1, len(times))
 
 
 @attrs.frozen(eq=False)

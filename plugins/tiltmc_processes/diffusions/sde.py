@@ -6,12 +6,13 @@ from typing import Literal
 
 import numpy as np
 
-from tiltmc import Array, Constants, JobError, Layout, NumberOrVector, component, key
+from tiltmc import Array, Constants, JobError, Layout, NumberOrVector, changed, component, key
 from tiltmc_processes.diffusions.coefficients import Coefficient, Function
+from tiltmc_processes.diffusions.platen import second_order
 from tiltmc_processes.diffusions.stepping import AbstractDiffusion
 from tiltmc_processes.formulas import Text, Texts
 
-_NUDGE = 1e-6
+_NUDGE = 1e-6  # for the slope of the diffusion: near the root of the rounding error
 
 
 @component
@@ -27,9 +28,10 @@ class Sde(AbstractDiffusion):
         "each coordinate and a column for each motion."
     )
     horizon: float = key("When it ends.", least=0)
-    scheme: Literal["euler", "log-euler", "milstein"] = key(
+    scheme: Literal["euler", "log-euler", "milstein", "platen"] = key(
         "`log-euler` keeps a positive state positive. `milstein` needs one Brownian motion, or one for each "
-        "coordinate with a diffusion that depends on that coordinate alone.",
+        "coordinate with a diffusion that depends on that coordinate alone. `platen` is of weak order 2 there too, "
+        "and for any diffusion that does not depend on `x`.",
         default="euler",
     )
     constants: Constants | None = key("Named numbers, vectors and matrices.", default=None)
@@ -42,7 +44,7 @@ class Sde(AbstractDiffusion):
             raise JobError(f"has shape {shape}; expected a number, {size} entries, or {size} rows", "diffusion")
         if self.scheme == "log-euler" and self.initial.min() <= 0:
             raise JobError("'log-euler' needs a `start` above 0", "scheme")
-        if self.scheme == "milstein" and self.motions > 1 and not self._decoupled():
+        if self.scheme == "milstein" and self.motions > 1 and not self._decoupled:
             raise JobError("'milstein' would need Levy areas for this diffusion; use 'euler'", "scheme")
         _ = self.clock
 
@@ -54,6 +56,7 @@ class Sde(AbstractDiffusion):
     def _diffusion(self) -> Coefficient:
         return Coefficient.of(self.diffusion, np.asarray(self.start), self.constants, "diffusion")
 
+    @cached_property
     def _decoupled(self) -> bool:
         if len(self._diffusion.shape) == 2:
             return False
@@ -82,17 +85,31 @@ class Sde(AbstractDiffusion):
         dates = None if self.steps is None else self.clock[1:]
         return Layout(np.shape(self.start), start=np.asarray(self.start), horizon=self.horizon, dates=dates)
 
+    def _seen(self, state: Array) -> Array:
+        return state if np.ndim(self.start) else state[0]
+
     def schedule(self, times: Array) -> Array:
-        return np.vstack([part.over_time(np.asarray(self.start), times) for part in (self._drift, self._diffusion)])
+        states = self._seen(self._usual_states)
+        return np.vstack([part.over_time(states, times) for part in (self._drift, self._diffusion)])
+
+    def pace(self, times: Array) -> Array:
+        return np.square(self._diffusion.over_time(self._seen(self.initial[:, None]), times)).sum(axis=0)
+
+    def improved(self) -> "Sde":
+        return changed(self, scheme="platen") if self.scheme == "euler" else self
 
     def _loadings(self, state: Array, t: float) -> Array:
         """Return the diffusion as `(size, motions, n)`, or `(size, 1, n)` if it is diagonal."""
-        values = self._diffusion(state if np.ndim(self.start) else state[0], t)
+        values = self._diffusion(self._seen(state), t)
         return values if values.ndim == 3 else np.broadcast_to(values, state.shape)[:, None]
 
     def step(self, state: Array, t: float, length: float, normals: Array) -> Array:
-        drift, loadings = self._drift(state if np.ndim(self.start) else state[0], t), self._loadings(state, t)
+        t += length / 2 * (self.scheme == "platen")  # the middle of a step stands for all of it, to second order
+        drift, loadings = self._drift(self._seen(state), t), self._loadings(state, t)
         column = loadings[:, 0]
+        if self.scheme == "platen" and self._diffusion.reads("x") and (self.motions == 1 or self._decoupled):
+            drifts = drift, lambda other: self._drift(self._seen(other), t)
+            return second_order(state, drifts, (column, lambda other: self._loadings(other, t)[:, 0]), length, normals)
         shocks = column * normals if loadings.shape[1] == 1 else np.einsum("imn,mn->in", loadings, normals)
         change = drift * length + shocks * length**0.5
         if self.scheme == "log-euler":
@@ -100,4 +117,7 @@ class Sde(AbstractDiffusion):
         if self.scheme == "milstein":
             slopes = (self._loadings(state + _NUDGE * column, t)[:, 0] - column) / _NUDGE
             change += slopes * (normals * normals - 1) * (length / 2)
+        if self.scheme == "platen" and self._drift.reads("x"):
+            gain = (self._drift(self._seen(state + change), t) - drift) * (length / 2)
+            change += gain if np.isfinite(gain.sum()) else np.where(np.isfinite(gain), gain, 0)
         return state + change

@@ -13,7 +13,7 @@ from tiltmc_processes.diffusions.noise import BrownianNoise, Increments
 
 MOST_STEPS = 10**7  # a grid of 80 MB
 
-_NUDGE = 1e-4  # of a normal: a step is linear over so little, and rounding costs only half of the digits
+_INSTANT = 2.0**-16  # of the horizon: shorter than the gaps of a scan, and far above rounding
 
 
 class Period(NamedTuple):
@@ -23,11 +23,18 @@ class Period(NamedTuple):
     advance: Callable[[Array, Any], Array]
 
 
-class DiffusionModel(Protocol):
-    """A stepwise model whose paths are continuous, so that what happens within a step can be allowed for."""
+class PacedModel(Protocol):
+    """A model in continuous time that tells when its variance accrues. Its steps are then shortest at those times."""
 
-    def step_variance(self, walk: Walk, figure: Callable[[Array], Array]) -> Array:
-        """Return the variance over the walk's last step of `figure(states)`, which has the sample axis last."""
+    def pace(self, times: Array) -> Array:
+        """Return the variance in a unit of time, at a usual state and each of the times."""
+
+
+class ImprovableModel(Protocol):
+    """A model in continuous time that has a better scheme than its default. `auto` then uses that."""
+
+    def improved(self) -> Any:
+        """Return the model with the scheme that nears continuous time fastest."""
 
 
 def stops(layout: Layout) -> Array:
@@ -123,14 +130,26 @@ class AbstractDiffusion(ABC):
         if walk.step == len(self.clock) - 1:
             walk.end()
 
-    def step_variance(self, walk: Walk, figure: Callable[[Array], Array]) -> Array:
-        assert walk.previous is not None
-        t, later = self.clock[walk.step - 1 : walk.step + 1].tolist()
-        centre, *others = (
-            figure(self.step(walk.previous, t, later - t, np.repeat(normals[:, None], len(walk), axis=1)))
-            for normals in _NUDGE * np.eye(self.motions + 1, self.motions, -1)
-        )
-        return np.sum([np.square((other - centre) / _NUDGE) for other in others], axis=0)
+    @cached_property
+    @np.errstate(all="ignore")
+    def _usual_states(self) -> Array:
+        """The start, and states about a deviation to each side, where a coefficient may vary though it does not there."""
+        normals = np.ones((self.motions, 1)) * [4.0, -4.0] / self.motions**0.5
+        others = self.step(self.begin(range(2)), 0.0, float(self.ends[-1]) / 16, normals)
+        return np.hstack([self.initial[:, None], others[:, np.isfinite(others).all(axis=0)]])
+
+    def schedule(self, times: Array) -> Array:
+        """Return rows that vary in time as the coefficients do: a very short step from each of the times."""
+        ends, states = self.ends, np.tile(self._usual_states, 2)
+        length, normals = float(ends[-1]) * _INSTANT, np.zeros((self.motions, states.shape[1]))
+        normals[:, states.shape[1] // 2 :] = np.linspace(1, 2, self.motions)[:, None]
+        # A subclass may look its coefficients up on its grid, which must therefore hold these steps.
+        grid = np.union1d(times, times + length)
+        grid = grid[(grid > 0) & (grid < ends[-1]) & ~np.isclose(grid[:, None], ends, 1e-8, 0).any(axis=1)]
+        model = self.refined(np.union1d(grid, ends))
+        moved = np.stack([model.step(states, t, length, normals) for t in times.tolist()], axis=-1)
+        calm, shaken = np.split(moved, 2, axis=1)
+        return np.concatenate([calm - self._usual_states[..., None], shaken - calm]).reshape(-1, len(times))
 
     def _stepped(self, clock: Array, state: Array, noise: Array) -> Array:
         for (t, later), normals in zip(pairwise(clock.tolist()), np.split(noise.T, len(clock) - 1), strict=True):

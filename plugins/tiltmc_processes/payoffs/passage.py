@@ -21,6 +21,8 @@ from tiltmc import (
     key,
     supports,
 )
+from tiltmc_processes.diffusions.bridges import DiffusionModel
+from tiltmc_processes.diffusions.passage import Passage, has_boundary, timetable
 from tiltmc_processes.formulas import Text, present, scalar
 from tiltmc_processes.payoffs.alternatives import alternatives
 from tiltmc_processes.payoffs.rule import DEAD_END, JumpingModel, Rule
@@ -49,6 +51,11 @@ class AbstractPassage:
             if text is not None
         }
         return Rule(**formulas, max_steps=self.max_steps if layout.horizon is None else None).on(model)
+
+    def timetable(self, model: Any, times: Array) -> Array:
+        texts = [text for text in attrs.astuple(self, recurse=False) if isinstance(text, str)]
+        rows = [row for text in texts for row in timetable(text, model.layout, self._constants(model.layout), times)]
+        return np.reshape(rows, (-1, len(times)))
 
     def reads_dates(self, layout: Layout) -> bool:
         return False
@@ -92,6 +99,13 @@ class Hit(AbstractPassage):
 
     def scored(self, paths: Paths) -> tuple[Array, Array]:
         return paths.memory["value"], paths.memory["best"]
+
+    def in_the_limit(self, model: Any) -> "Hit | Passage":
+        rule, texts = self.watcher(model), filter(None, (self.target, self.stop))
+        smooth = all(has_boundary(text, model.layout, self._constants(model.layout)) for text in texts)
+        return (
+            Passage([*filter(None, (rule.target, rule.stop))]) if smooth and supports(model, DiffusionModel) else self
+        )
 
     def branches(self, model: Any) -> list["Hit"]:
         variables, constants = present(model.layout), self._constants(model.layout)
