@@ -49,6 +49,13 @@ def assert_matches(result, value, within):
     assert result.stderr <= within * abs(value)
 
 
+def assert_covers(result, value, within):
+    """As `assert_matches`, allowing for the bias that the result states."""
+    assert result.reliable, result.warnings
+    assert abs(result.value - value) <= 4.5 * result.stderr + result.bias
+    assert result.interval[1] - result.interval[0] <= 2.001 * within * abs(result.value)
+
+
 def assert_mean(samples, value, ceiling):
     """The same two assertions, for the column means of an array of independent samples."""
     error = np.std(samples, axis=0, ddof=1) / math.sqrt(len(samples))

@@ -3,10 +3,36 @@
 import math
 
 import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import erfcx
 
 from tiltmc import Array
 from tiltmc_fast._compile import kernel
 from tiltmc_fast._elementary import exponential, logarithm
+
+
+def _log_tail_rest(t: Array) -> Array:
+    """With t = 8 / (5 + z) - 1, this smooth function is log P(Z > z) + z**2 / 2 + log(5 + z), for z over -1."""
+    return np.log(erfcx((8 / (t + 1) - 5) / math.sqrt(2)) * 4 / (t + 1))
+
+
+_REST = chebyshev.cheb2poly(chebyshev.chebinterpolate(_log_tail_rest, 23))[::-1].copy()
+
+
+@kernel
+def _exponential_branch(means: Array, ratios: Array, normals: Array, exposure: float) -> None:
+    """Turn `normals` into the next variances, and `ratios` into the martingale corrections."""
+    for i in range(len(means)):
+        z = max(normals[i], -1.0)  # the variance is 0 below, as its chance of being more is under 0.8
+        t, odd, even = 8 / (5 + z) - 1, 0.0, 0.0
+        for k in range(0, len(_REST), 2):
+            odd = odd * (t * t) + _REST[k]
+            even = even * (t * t) + _REST[k + 1]
+        means[i], ratios[i] = max(means[i], 1e-150), 2 / (ratios[i] + 1)
+        normals[i] = means[i] / ratios[i] * max(logarithm(ratios[i] * (5 + z)) + z * z / 2 - odd * t - even, 0.0)
+    for i in range(len(means)):
+        chance, tilt = ratios[i], exposure * means[i]
+        ratios[i] = logarithm(1 - chance + chance / max(1 - tilt / chance, 0.05)) - tilt
 
 
 @kernel
@@ -14,7 +40,7 @@ def _asset(variances: Array, first: Array, terms: Array, later: Array, logs: Arr
     mean_0, mean_1, spread_0, spread_1, total_0, total_1, xi, rho, link, slope, growth = terms
     exposure = rho * link - rho * rho * slope / 2
     surprises, ratios = np.empty(len(first)), np.empty(len(first))
-    # Each loop but the tail's is free of branches and calls, so that it vectorises; short ones overlap better.
+    # Each loop is free of branches and calls, so that it vectorises; short ones overlap better.
     for i in range(len(first)):
         mean, spread = max(mean_0 + mean_1 * variances[i], 1e-150), spread_0 + spread_1 * variances[i]
         square = spread / (mean * mean)
@@ -31,13 +57,16 @@ def _asset(variances: Array, first: Array, terms: Array, later: Array, logs: Arr
         logs[i], rests[i] = 2 * linear * linear / room - linear * wide, room
     for i in range(len(first)):
         logs[i] -= logarithm(rests[i]) / 2
+    tail, count = np.empty(len(first), np.uint32), 0
     for i in range(len(first)):
-        if ratios[i] > 1.5:
-            mean, chance = max(mean_0 + mean_1 * variances[i], 1e-150), 2 / (ratios[i] + 1)
-            beyond = max(math.erfc(first[i] / math.sqrt(2)) / 2, 1e-308)
-            later[i] = mean / chance * logarithm(chance / beyond) if beyond < chance else 0.0
-            surprises[i], tilt = (later[i] - mean) / xi, exposure / xi * mean
-            logs[i] = logarithm(1 - chance + chance / max(1 - tilt / chance, 0.05)) - tilt
+        tail[count] = i
+        count += ratios[i] > 1.5
+    means, chances, normals = np.empty(count), np.empty(count), np.empty(count)
+    for k in range(count):
+        means[k], chances[k], normals[k] = mean_0 + mean_1 * variances[tail[k]], ratios[tail[k]], first[tail[k]]
+    _exponential_branch(means, chances, normals, exposure / xi)
+    for k in range(count):
+        later[tail[k]], surprises[tail[k]], logs[tail[k]] = normals[k], (normals[k] - means[k]) / xi, chances[k]
     for i in range(len(first)):
         total, spread = total_0 + total_1 * variances[i], spread_0 + spread_1 * variances[i]
         rest = (1 - rho * rho) * max(total + slope * surprises[i], 0.0)

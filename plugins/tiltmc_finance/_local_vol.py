@@ -22,8 +22,8 @@ class LocalVol(AbstractAssetDiffusion):
         "also a function `f(x, t)`."
     )
     scheme: Literal["log-euler", "euler", "milstein", "platen"] = key(
-        "Euler's scheme on the log prices or on the prices, Milstein's on the prices, or Platen's of weak order 2 on the "
-        "log prices.",
+        "Euler's scheme on the log prices or on the prices, Milstein's on the prices, or Platen's of weak order 2 on "
+        "the log prices.",
         default="log-euler",
     )
     constants: Constants | None = key("Named numbers, vectors and matrices.", default=None)
@@ -52,10 +52,15 @@ class LocalVol(AbstractAssetDiffusion):
     def motions(self) -> int:
         return self.size
 
-    def _vols(self, prices: Array, t: float) -> Array:
+    def _vols(self, prices: Array, t: float, length: float) -> Array:
+        """Return the volatilities of a step. All schemes but Platen's take those at its start."""
+
+        def of(vol: Coefficient, row: Array) -> Array:
+            return vol.over_step(row, t, length, squared=True) if self.scheme == "platen" else vol(row, t)
+
         if len(self._vol) == 1:
-            return self._vol[0](prices.ravel(), t).reshape(prices.shape)
-        return np.array([vol(row, t) for vol, row in zip(self._vol, prices, strict=True)])
+            return of(self._vol[0], prices.ravel()).reshape(prices.shape)
+        return np.array([of(vol, row) for vol, row in zip(self._vol, prices, strict=True)])
 
     def schedule(self, times: Array) -> Array:
         return self._over_time(self._usual_states, times)
@@ -72,30 +77,28 @@ class LocalVol(AbstractAssetDiffusion):
 
     def _platen(self, prices: Array, t: float, length: float, normals: Array) -> Array:
         def vols(logs: Array) -> Array:
-            return self._vols(prices * np.exp(logs), t)
+            return self._vols(prices * np.exp(logs), t, length)
 
         def drifts(logs: Array) -> Array:
             return growth - vols(logs) ** 2 / 2
 
-        growth, now = self.rate - self.column(self.dividend), self._vols(prices, t)
+        growth, now = self.rate - self.column(self.dividend), self._vols(prices, t, length)
         logs = second_order(np.zeros(1), (growth - now**2 / 2, drifts), (now, vols), length, normals)
         return prices * exponentiated(logs)
 
     def step(self, state: Array, t: float, length: float, normals: Array) -> Array:
-        t += length / 2 * (self.scheme == "platen")  # the middle of a step stands for all of it, to second order
         if self.scheme == "platen" and any(vol.reads("x") for vol in self._vol):
             return self._platen(state, t, length, self.mixing.apply(normals))
-        normals, deviations = self.mixing.apply(normals), self._vols(state, t) * length**0.5
+        normals, deviations = self.mixing.apply(normals), self._vols(state, t, length) * length**0.5
         growth = (self.rate - self.column(self.dividend)) * length
         if self.scheme in ("log-euler", "platen"):
             return state * exponentiated(growth + deviations * (normals - 0.5 * deviations))
         change = growth + deviations * normals
         if self.scheme == "milstein":
-            nudged = self._vols(state * (1 + _NUDGE), t) * length**0.5
+            nudged = self._vols(state * (1 + _NUDGE), t, length) * length**0.5
             change += deviations * (nudged + (nudged - deviations) / _NUDGE) * (normals * normals - 1) / 2
         return state * (1 + change)
 
     def log_variance(self, walk: Walk) -> Array:
         assert walk.previous is not None
-        t = self.clock[walk.step - 1] + walk.elapsed / 2 * (self.scheme == "platen")
-        return self._vols(walk.previous, t) ** 2 * walk.elapsed
+        return self._vols(walk.previous, self.clock[walk.step - 1], walk.elapsed) ** 2 * walk.elapsed

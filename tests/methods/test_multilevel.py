@@ -6,19 +6,25 @@ from scipy import stats
 
 import tiltmc
 from references import heston_call
-from support import CALL, CALL_PRICE, MARKET, assert_mean, black_call, codes, event, expression, points, solve
-from tiltmc_methods.multilevel.grids import Bridge, Grids, coarsened
+from support import (
+    CALL,
+    CALL_PRICE,
+    MARKET,
+    assert_covers,
+    assert_mean,
+    black_call,
+    codes,
+    event,
+    expression,
+    points,
+    solve,
+)
+from tiltmc_methods.multilevel.differences import coarsened
+from tiltmc_methods.multilevel.grids import Bridge, Grids
 from tiltmc_processes import Expression, Sde
 
 GROWTH = {"type": "sde", "start": 1, "drift": "0.5 * x", "diffusion": "0.4 * x", "horizon": 1}
 EULER = MARKET | {"type": "local-vol", "scheme": "euler"}
-
-
-def assert_covers(result, value, within):
-    """As `assert_matches`, allowing for the bias that the result states."""
-    assert result.reliable, result.warnings
-    assert abs(result.value - value) <= 4.5 * result.stderr + result.bias
-    assert result.interval[1] - result.interval[0] <= 2.001 * within * abs(result.value)
 
 
 @pytest.mark.parametrize(
@@ -158,6 +164,10 @@ def test_what_cannot_be_refined_is_refused(model, method, message):
 def test_a_spike_of_the_volatility_between_the_first_grids_is_counted(vol):
     model, deviation = MARKET | {"type": "local-vol", "vol": vol}, math.sqrt(0.04 + 0.004 * 0.6)
     assert_covers(solve(model, CALL), black_call(100 * math.exp(0.05), 100, deviation, math.exp(-0.05)), 0.01)
+
+
+def test_a_smooth_bump_that_the_levels_never_see_is_flagged():
+    model = MARKET | {"type": "local-vol", "vol": "0.2 + 0.6 * exp(-((t - 0.34) / 0.004) ** 2)"}
     assert "finest-level" in codes(solve(model, CALL, estimator={"type": "multilevel", "levels": 2}, samples=4096))
 
 

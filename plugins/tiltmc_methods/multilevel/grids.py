@@ -35,7 +35,7 @@ _NEGLIGIBLE_SHARE = 1e-4  # of a coefficient's integral: under the usual toleran
 _MOST_BREAKS = 512  # with more, level 0 would cost as much as a fine level
 _MOST_AVERAGED = 8  # motions; averaging the last step takes two more steps for each
 _WITNESSES, _FAR_STEPS = 64, 2048  # paths enough to tell two errors a fifth apart, on a grid that takes 50 ms
-_USUAL_FALL = 0.8  # a path's remaining error over its last change is 0.58 for Euler's scheme, and less for others
+_ROOM = 1.4  # over Euler's scheme, where a path's remaining error is its last change over the root of `factor - 1`
 
 
 def is_older(run: Run, first_stage: str) -> bool:
@@ -234,7 +234,7 @@ class Grids:
             return True
         below, own, far = (self._witnesses[at] for at in (level - 1, level, -1))
         last, left = (np.nanmean(np.abs(own - other), axis=0) for other in (below, far))
-        return not np.any(left > _USUAL_FALL * last + ROUNDING * np.nanmax(np.abs(far)))
+        return not np.any(left > _ROOM * last / (self.factor - 1) ** 0.5 + ROUNDING * np.nanmax(np.abs(far)))
 
     def is_exact(self, level: int, points: Points) -> bool:
         """Whether a level's two grids give the same paths, and the payoff sees the same of both."""

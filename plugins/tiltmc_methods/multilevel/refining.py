@@ -36,7 +36,10 @@ def _stable_grids(run: Run) -> Grids:
     """Return grids whose coarsest is fine enough for widened paths to stay near those of the next."""
     stream, new = run.stream("probes"), not is_older(run, "survey")
     grids = Grids(run.problem, _COARSEST, _FACTOR, fitted=new, sharp=new)
-    if new and grids.resolving:  # a law that is fitted to a grid which misses the swings would suit no finer one
+    if new and grids.resolving:
+        # A law that is fitted to a grid which misses the swings would suit no finer one. A grid that sees them is
+        # fine already, so it is only doubled.
+        grids = attrs.evolve(grids, factor=2)
         grids = grids.from_steps(min(grids.steps(grids.resolving), _FINEST_START))
     while True:
         coarse, fine = grids.plain(0), grids.plain(1)

@@ -12,6 +12,9 @@ from tiltmc_processes.formulas import scalar, stacked
 
 Function = Callable[[Array, float], Any]
 
+# Gauss's rule, which on four nodes gives a sine's mean over half its period to 1e-5.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+
 
 @attrs.frozen(eq=False)
 class Coefficient(ABC):
@@ -44,6 +47,13 @@ class Coefficient(ABC):
         """Whether it may depend on `x`, or on `t`."""
         return True
 
+    def over_step(self, x: Array, t: float, length: float, *, squared: bool = False) -> Array:
+        """Return the values that stand for a step, to second order at least: those at its middle, or their mean.
+
+        If `squared`, that is the mean which keeps a diffusion's variance.
+        """
+        return self(x, t + length / 2)
+
     def over_time(self, x: Array, times: Any) -> Array:
         """Return rows of its values at a few states, at each of the times; no rows if it cannot depend on them."""
         return np.column_stack([self(x, t).ravel() for t in times.tolist()])
@@ -59,11 +69,20 @@ class _Written(Coefficient):
     def reads(self, name: str) -> bool:
         return name in self.formula.variables
 
+    def over_step(self, x: Array, t: float, length: float, *, squared: bool = False) -> Array:
+        if self.formula.variables != {"t"}:
+            return self(x, t + length / 2)
+        values = self.formula(lambda _: t + length / 2 * (1 + _NODES), len(_NODES))
+        mean = values @ _WEIGHTS / 2
+        mean = np.copysign(np.sqrt(values**2 @ _WEIGHTS / 2), mean) if squared else mean
+        return np.broadcast_to(mean[..., None], (*self.shape, x.shape[-1]))
+
     def over_time(self, x: Array, times: Any) -> Array:
         if not self.reads("t"):
             return np.empty((0, len(times)))
         x = x if self.reads("x") else x[..., :1]
-        return self(np.repeat(x, len(times), axis=-1), np.tile(times, x.shape[-1])).reshape(-1, len(times))
+        pairs = {"x": np.repeat(x, len(times), axis=-1), "t": np.tile(times, x.shape[-1])}
+        return self.formula(pairs.get, len(pairs["t"])).reshape(-1, len(times))
 
 
 @attrs.frozen(eq=False)

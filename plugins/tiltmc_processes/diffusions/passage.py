@@ -12,6 +12,8 @@ from tiltmc import Array, Constants, Formula, Layout, Paths, Payoff, Trait, Walk
 from tiltmc_processes.diffusions.bridges import bridged, loadings, log_staying
 from tiltmc_processes.formulas import present
 
+_INSIDE = 1e-6  # of a step: a boundary that jumps at its end is seen as it was during it
+
 
 class TimedPayoff(Protocol):
     """A payoff that depends on the time. In continuous time, the grids have points where it jumps."""
@@ -41,14 +43,17 @@ def _leaves(node: ast.expr) -> Iterator[ast.expr]:
             yield node
 
 
-def has_boundary(text: str, layout: Layout, constants: Constants) -> bool:
-    """Whether a condition is made of inequalities that can change, and so holds just where its margin passes 0."""
-    return all(
-        isinstance(leaf, ast.Compare)
-        and not any(isinstance(relation, ast.Eq | ast.NotEq) for relation in leaf.ops)
-        and Formula(ast.unparse(leaf), present(layout), constants).variables
-        for leaf in _leaves(_tree(text))
-    )
+def boundary(text: str, layout: Layout, constants: Constants) -> Formula | None:
+    """Return a condition in a form whose margin is the distance to its boundary; None unless it is of inequalities.
+
+    A part that does not depend on the state is no boundary, so its margin is made infinite.
+    """
+    for leaf in _leaves(tree := _tree(text)):
+        if not isinstance(leaf, ast.Compare) or any(isinstance(relation, ast.Eq | ast.NotEq) for relation in leaf.ops):
+            return None
+        if Formula(ast.unparse(leaf), present(layout), constants).variables <= {"t"}:
+            vars(leaf).update(vars(_tree(f"(1e100 if {ast.unparse(leaf)} else -1e100) > 0")))
+    return Formula(ast.unparse(tree), present(layout), constants, condition=True)
 
 
 def timetable(text: str, layout: Layout, constants: Constants, times: Array) -> Iterator[Array]:
@@ -84,18 +89,20 @@ class Passage:
     def values(self, paths: Paths) -> Array:
         return paths.memory["value"]
 
-    def _seen(self, walk: Walk, state: Array) -> tuple[Array, Array]:
-        """Return whether each condition holds at the walk's time, and how far it is from holding."""
-        other = Walk(walk.model, None, state, walk.rows, walk.t)
+    def _seen(self, walk: Walk, t: float, state: Array) -> tuple[Array, Array]:
+        """Return whether each condition holds, and how far it is from holding."""
+        other = Walk(walk.model, None, state, walk.rows, t)
         holds, margins = zip(*(one.scored(other.variable, state.shape[-1]) for one in self.conditions), strict=True)
         return np.array(holds), -np.array(margins, float)
 
-    def _gaps(self, walk: Walk, state: Array) -> Array:
-        return self._seen(walk, state)[1]
+    def _gaps(self, walk: Walk, share: float, state: Any) -> Array:
+        return self._seen(walk, walk.t - (1 - share) * walk.elapsed, state)[1]
 
     def _chances(self, walk: Walk, holds: Array, gaps: Array) -> tuple[Array, Array]:
         """Return the chances that the last step met the target, and that it ended the path."""
-        before, slopes = walk.memory["gaps"], loadings(walk, partial(self._gaps, walk))
+        before, slopes = walk.memory["gaps"], loadings(walk, partial(self._gaps, walk, 1 - _INSIDE))
+        if any("t" in condition.variables for condition in self.conditions):
+            before, gaps = self._gaps(walk, _INSIDE, walk.previous), self._gaps(walk, 1 - _INSIDE, walk.state)
         variance = np.square(slopes).sum(axis=0)
         chances = plain = np.maximum(-np.expm1(log_staying(before, gaps, variance)) * (variance > 0), holds)
         if self.finer is not None:
@@ -106,7 +113,7 @@ class Passage:
         return chances[0], np.where(plain[0] >= plain[-1], chances[0], chances[-1])
 
     def look(self, walk: Walk) -> None:
-        memory, (holds, gaps) = walk.memory, self._seen(walk, walk.state)
+        memory, (holds, gaps) = walk.memory, self._seen(walk, walk.t, walk.state)
         hit, ended = self._chances(walk, holds, gaps) if walk.step else (holds[0], holds.max(axis=0))
         alive = memory.get("alive", 1.0)
         # An undefined condition ends its path with the value NaN, which is an error.

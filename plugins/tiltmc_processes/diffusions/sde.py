@@ -98,18 +98,22 @@ class Sde(AbstractDiffusion):
     def improved(self) -> "Sde":
         return changed(self, scheme="platen") if self.scheme == "euler" else self
 
-    def _loadings(self, state: Array, t: float) -> Array:
+    def _loadings(self, state: Array, t: float, span: float = 0.0) -> Array:
         """Return the diffusion as `(size, motions, n)`, or `(size, 1, n)` if it is diagonal."""
-        values = self._diffusion(self._seen(state), t)
+        x, matrix = self._seen(state), len(self._diffusion.shape) == 2
+        values = self._diffusion.over_step(x, t, span, squared=not matrix) if span else self._diffusion(x, t)
         return values if values.ndim == 3 else np.broadcast_to(values, state.shape)[:, None]
 
     def step(self, state: Array, t: float, length: float, normals: Array) -> Array:
-        t += length / 2 * (self.scheme == "platen")  # the middle of a step stands for all of it, to second order
-        drift, loadings = self._drift(self._seen(state), t), self._loadings(state, t)
+        def drift_at(other: Array) -> Array:
+            return self._drift.over_step(self._seen(other), t, span) if span else self._drift(self._seen(other), t)
+
+        span = length * (self.scheme == "platen")  # the other schemes take their coefficients at a step's start
+        drift, loadings = drift_at(state), self._loadings(state, t, span)
         column = loadings[:, 0]
-        if self.scheme == "platen" and self._diffusion.reads("x") and (self.motions == 1 or self._decoupled):
-            drifts = drift, lambda other: self._drift(self._seen(other), t)
-            return second_order(state, drifts, (column, lambda other: self._loadings(other, t)[:, 0]), length, normals)
+        if span and self._diffusion.reads("x") and (self.motions == 1 or self._decoupled):
+            columns = column, lambda other: self._loadings(other, t, span)[:, 0]
+            return second_order(state, (drift, drift_at), columns, length, normals)
         shocks = column * normals if loadings.shape[1] == 1 else np.einsum("imn,mn->in", loadings, normals)
         change = drift * length + shocks * length**0.5
         if self.scheme == "log-euler":
@@ -117,7 +121,7 @@ class Sde(AbstractDiffusion):
         if self.scheme == "milstein":
             slopes = (self._loadings(state + _NUDGE * column, t)[:, 0] - column) / _NUDGE
             change += slopes * (normals * normals - 1) * (length / 2)
-        if self.scheme == "platen" and self._drift.reads("x"):
-            gain = (self._drift(self._seen(state + change), t) - drift) * (length / 2)
+        if span and self._drift.reads("x"):
+            gain = (drift_at(state + change) - drift) * (length / 2)
             change += gain if np.isfinite(gain.sum()) else np.where(np.isfinite(gain), gain, 0)
         return state + change

@@ -133,7 +133,7 @@ class AbstractDiffusion(ABC):
     @cached_property
     @np.errstate(all="ignore")
     def _usual_states(self) -> Array:
-        """The start, and states about a deviation to each side, where a coefficient may vary though it does not there."""
+        """The start, and a state to each side: a coefficient may be steady at the start alone."""
         normals = np.ones((self.motions, 1)) * [4.0, -4.0] / self.motions**0.5
         others = self.step(self.begin(range(2)), 0.0, float(self.ends[-1]) / 16, normals)
         return np.hstack([self.initial[:, None], others[:, np.isfinite(others).all(axis=0)]])

@@ -22,7 +22,7 @@ from tiltmc import (
     supports,
 )
 from tiltmc_processes.diffusions.bridges import DiffusionModel
-from tiltmc_processes.diffusions.passage import Passage, has_boundary, timetable
+from tiltmc_processes.diffusions.passage import Passage, boundary, timetable
 from tiltmc_processes.formulas import Text, present, scalar
 from tiltmc_processes.payoffs.alternatives import alternatives
 from tiltmc_processes.payoffs.rule import DEAD_END, JumpingModel, Rule
@@ -37,6 +37,10 @@ class AbstractPassage:
         default=100_000,
         least=1,
     )
+
+    @property
+    def _texts(self) -> tuple[Text | None, ...]:
+        return (self.stop,)
 
     def _constants(self, layout: Layout) -> Constants:
         return {**layout.constants, **(self.constants or {})}
@@ -53,7 +57,7 @@ class AbstractPassage:
         return Rule(**formulas, max_steps=self.max_steps if layout.horizon is None else None).on(model)
 
     def timetable(self, model: Any, times: Array) -> Array:
-        texts = [text for text in attrs.astuple(self, recurse=False) if isinstance(text, str)]
+        texts = [text for text in self._texts if isinstance(text, str)]
         rows = [row for text in texts for row in timetable(text, model.layout, self._constants(model.layout), times)]
         return np.reshape(rows, (-1, len(times)))
 
@@ -75,6 +79,10 @@ class Hit(AbstractPassage):
     target: str = key("A condition on `x` and `t`.", kw_only=False)
 
     offers: ClassVar = (Trait.EVENT, Trait.ENDING)
+
+    @property
+    def _texts(self) -> tuple[str, str | None]:
+        return self.target, self.stop
 
     def watcher(self, model: Any) -> Rule:
         return self._rule(model, target=self.target)
@@ -101,11 +109,8 @@ class Hit(AbstractPassage):
         return paths.memory["value"], paths.memory["best"]
 
     def in_the_limit(self, model: Any) -> "Hit | Passage":
-        rule, texts = self.watcher(model), filter(None, (self.target, self.stop))
-        smooth = all(has_boundary(text, model.layout, self._constants(model.layout)) for text in texts)
-        return (
-            Passage([*filter(None, (rule.target, rule.stop))]) if smooth and supports(model, DiffusionModel) else self
-        )
+        found = [boundary(text, model.layout, self._constants(model.layout)) for text in self._texts if text]
+        return Passage([*filter(None, found)]) if all(found) and supports(model, DiffusionModel) else self
 
     def branches(self, model: Any) -> list["Hit"]:
         variables, constants = present(model.layout), self._constants(model.layout)
@@ -126,6 +131,10 @@ class Accumulate(AbstractPassage):
     @property
     def offers(self) -> tuple[Trait, ...]:
         return (Trait.ENDING,) if self.stop else ()
+
+    @property
+    def _texts(self) -> tuple[Text, str | None]:
+        return self.rate, self.stop
 
     def watcher(self, model: Any) -> Rule:
         return self._rule(model, rate=self.rate)
