@@ -1,6 +1,7 @@
 """Heston's steps in loops that vectorise; the twins of `tiltmc_finance._heston_steps`."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -11,7 +12,7 @@ from tiltmc_fast._compile import kernel
 from tiltmc_fast._elementary import exponential, logarithm
 
 
-def _log_tail_rest(t: Array) -> Array:
+def _log_tail_rest(t: Any) -> Any:
     """With t = 8 / (5 + z) - 1, this smooth function is log P(Z > z) + z**2 / 2 + log(5 + z), for z over -1."""
     return np.log(erfcx((8 / (t + 1) - 5) / math.sqrt(2)) * 4 / (t + 1))
 

@@ -66,7 +66,9 @@ def test_the_heston_steps_agree_with_their_twins(scheme):
         terms = model._qe_terms(0.25)
         calls = {"qe_step": (state, own, other, terms), "quadratic_exponential": (variances, own, terms)}
     else:
-        calls = {"euler_step": (state, own, other, model._euler_terms(0.25), scheme != "euler")}
+        terms = model._euler_terms(0.25)
+        calls = {"euler_step": (state, own, other, terms, scheme != "euler")}
+    calls[f"{'qe' if scheme == 'qe' else 'euler'}_variances"] = 0.04, own, np.repeat(terms[2:], 3, axis=0)
     for name, given in calls.items():
         compiled, twin = (np.array(getattr(module, name)(*given)) for module in (_heston, _heston_steps))
         assert compiled == pytest.approx(twin, abs=1e-12)

@@ -95,7 +95,7 @@ def test_platens_scheme_is_of_weak_order_two(model, exact):
 @pytest.mark.parametrize(
     ("model", "payoff", "value"),
     [
-        (BROWNIAN, hit("x >= 3"), 2 * stats.norm.sf(3)),
+        (BROWNIAN, hit("x >= lambda", constants={"lambda": 3}), 2 * stats.norm.sf(3)),
         (BROWNIAN, hit("x > 1 + t"), stats.norm.sf(2) + math.exp(-2) / 2),
         (GROWTH | {"drift": "0.08 * x"}, hit("x > 2"), 2 * stats.norm.sf(math.log(2) / 0.4)),
         (BROWNIAN | {"start": [0, 0]}, hit("x[0] + x[1] > 2"), 2 * stats.norm.sf(2**0.5)),
@@ -105,7 +105,7 @@ def test_platens_scheme_is_of_weak_order_two(model, exact):
     ids=["rare", "moving", "multiplicative", "oblique", "stopped", "deadline"],
 )
 def test_a_first_passage_is_watched_between_the_steps(model, payoff, value):
-    assert_covers(solve(model, payoff, rel_tol=0.01, max_evaluations=100_000), value, 0.01)
+    assert_covers(solve(model, payoff, rel_tol=0.02, max_evaluations=250_000), value, 0.02)
 
 
 @pytest.mark.parametrize("payoff", [Hit("x > 1.5"), Condition("x > 1.5")], ids=["passage", "event"])

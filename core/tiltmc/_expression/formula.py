@@ -1,5 +1,6 @@
 """A compiled expression."""
 
+import ast
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeAlias
 
@@ -53,6 +54,11 @@ class Formula:
         self._scored = Program([value, margin]) if margin and margin.shape == value.shape else None
         self.shape = value.shape
         self.variables = self._values.variables
+
+    @staticmethod
+    def syntax(text: str) -> ast.expr:
+        """Return the text as a new Python syntax tree, whose parts `ast.unparse` turns into expressions again."""
+        return syntax_tree(text)
 
     @staticmethod
     def is_continuous(text: str) -> bool:

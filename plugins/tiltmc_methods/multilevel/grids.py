@@ -225,6 +225,16 @@ class Grids:
         dim = self.steps(far) * self.bridge.motions
         return self._finals(range(far + 1), Points(stream.uniforms(_WITNESSES, dim), stream).normals())
 
+    @cached_property
+    def order(self) -> float:
+        """The power of the step with which the bias is taken to fall, whatever the scheme.
+
+        Watching a path on the grid alone costs half an order. So does the doubt that a jump lies within a step.
+        """
+        problem = self._smoothed(0).problem
+        gridded = Trait.ENDING in problem.traits and not supports(problem.watcher, BridgingWatcher)
+        return 0.5 if gridded or self._witnesses else 1.0
+
     @np.errstate(all="ignore")
     def can_judge(self, level: int) -> bool:
         """Whether the differences up to this level tell of the bias beyond it, and do not just agree by accident."""

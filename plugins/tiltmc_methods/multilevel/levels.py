@@ -10,7 +10,7 @@ from typing import Any
 
 import attrs
 
-from tiltmc import BudgetSpent, Estimate, Notice, Points, Run, Series, Tilted, Trait
+from tiltmc import BudgetSpent, Estimate, Notice, Points, Run, Series, Tilted
 from tiltmc_methods.multilevel.differences import WithFine
 from tiltmc_methods.multilevel.grids import Grids
 from tiltmc_methods.selection.audit import judged
@@ -123,8 +123,7 @@ class LevelSum:
 
     def _decay(self) -> float:
         """Return the ratio of one difference to the last: that of the scheme's order, unless a slower one shows."""
-        # Watching a path on a grid costs half an order.
-        decay = self.grids.factor ** (-0.5 if Trait.ENDING in self.grids.problem.traits else -1)
+        decay = self.grids.factor**-self.grids.order
         if len(self._levels) > 2:
             before, last = (level.estimate for level in self._levels[-2:])
             if before.value * last.value > 0:

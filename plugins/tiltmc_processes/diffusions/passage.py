@@ -29,10 +29,6 @@ class LimitPayoff(Protocol):
         """Return that form. Its watcher keeps the payoff's own values in the memory, as `raw`."""
 
 
-def _tree(text: str) -> ast.expr:
-    return ast.parse(f"({text}\n)", mode="eval").body
-
-
 def _leaves(node: ast.expr) -> Iterator[ast.expr]:
     match node:
         case ast.BoolOp(values=parts):
@@ -48,17 +44,17 @@ def boundary(text: str, layout: Layout, constants: Constants) -> Formula | None:
 
     A part that does not depend on the state is no boundary, so its margin is made infinite.
     """
-    for leaf in _leaves(tree := _tree(text)):
+    for leaf in _leaves(tree := Formula.syntax(text)):
         if not isinstance(leaf, ast.Compare) or any(isinstance(relation, ast.Eq | ast.NotEq) for relation in leaf.ops):
             return None
         if Formula(ast.unparse(leaf), present(layout), constants).variables <= {"t"}:
-            vars(leaf).update(vars(_tree(f"(1e100 if {ast.unparse(leaf)} else -1e100) > 0")))
+            vars(leaf).update(vars(Formula.syntax(f"(1e100 if {ast.unparse(leaf)} else -1e100) > 0")))
     return Formula(ast.unparse(tree), present(layout), constants, condition=True)
 
 
 def timetable(text: str, layout: Layout, constants: Constants, times: Array) -> Iterator[Array]:
     """Yield rows of the values of the comparisons and calls in an expression that depend on the time alone."""
-    for node in ast.walk(_tree(text)):
+    for node in ast.walk(Formula.syntax(text)):
         if isinstance(node, ast.Compare | ast.Call):
             formula = Formula(ast.unparse(node), present(layout), constants)
             if formula.variables == {"t"}:
