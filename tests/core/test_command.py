@@ -1,4 +1,5 @@
 import csv
+import errno
 import json
 import signal
 import subprocess
@@ -9,8 +10,11 @@ from pathlib import Path
 
 import jsonschema
 import pytest
+import typer
+from typer.testing import CliRunner
 
 from support import command
+from tiltmc._cli import app
 from tiltmc._config.registry import catalog
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "docs/examples").glob("*.toml"))
@@ -219,3 +223,32 @@ def test_a_resumed_run_says_so(job, tmp_path):
 
 def test_the_version():
     assert command("--version").stdout == f"tiltmc {version('tiltmc')}\n"
+
+
+@pytest.mark.parametrize(("verb", "code"), [(["run"], errno.ENOSPC), (["sweep", "--over", "seed=1,2"], errno.EPIPE)])
+def test_a_result_is_saved_though_it_cannot_be_printed(job, tmp_path, monkeypatch, verb, code):
+    def failing(text, err):
+        if not err:
+            raise OSError(code, "the device is full")
+        echo(text, err=True)
+
+    echo = typer.echo
+    monkeypatch.setattr(typer, "echo", failing)
+    done = command(*verb, job, "--output", tmp_path / "saved.csv")
+    assert done.exit_code == 1
+    assert done.stderr == "error: cannot print: the device is full\n" * (code == errno.ENOSPC)
+    assert float(next(csv.DictReader((tmp_path / "saved.csv").read_text().splitlines()))["value"]) > 0.5
+
+
+def test_a_result_is_printed_though_it_cannot_be_saved(job, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "the device is full")
+
+    monkeypatch.setattr("os.fsync", full)
+    done = command("run", job, "--output", tmp_path / "saved.json")
+    assert (done.exit_code, "0.56" in done.stdout, "cannot write" in done.stderr) == (1, True, True)
+
+
+def test_what_the_terminal_cannot_encode_is_escaped(job):
+    done = CliRunner(charset="cp1252").invoke(app, ["run", str(job), "--set", "model.\u03b1=1"])
+    assert (done.exit_code, "model.\\u03b1" in done.stderr) == (2, True)

@@ -1,10 +1,13 @@
 """How the command ends."""
 
+import os
 import re
+import sys
 import traceback
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import typer
@@ -19,9 +22,38 @@ DONE, FAILED, BAD_JOB, DOUBTFUL, INTERRUPTED = 0, 1, 2, 3, 130
 
 def say(text: str, *, err: bool = False) -> None:
     """Print text that may hold a user's words, with the terminal's control characters made visible."""
-    typer.echo(
-        re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], text), err=err
-    )
+    text = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], text)
+    stream = sys.stderr if err else sys.stdout
+    encoding = stream.encoding if stream and stream.encoding else "utf-8"
+    try:
+        typer.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=err)
+    except OSError as error:
+        with suppress(OSError, ValueError):  # or Python would try the stream again as it exits
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        if not err:
+            if not isinstance(error, BrokenPipeError):
+                say(f"error: cannot print: {error.strerror}", err=True)
+            raise typer.Exit(FAILED) from None
+
+
+def deliver(files: Mapping[Path | None, Callable[[], str]], text: str, remarks: Iterable[str]) -> None:
+    """Save first, then print. A result that cannot go to one place still reaches the others."""
+    from tiltmc._files.output import write_whole
+
+    failures = []
+    for file, content in files.items():
+        try:
+            if file:
+                write_whole(file, content())
+        except Exception as error:
+            failures.append(error)
+    try:
+        say(text)
+    finally:
+        for remark in remarks:
+            say(remark, err=True)
+        for failure in failures:
+            raise failure
 
 
 def exit_status(result: "Result") -> int:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from tiltmc._cli.exits import errors_as_exits, exit_status, say
+from tiltmc._cli.exits import deliver, errors_as_exits, exit_status, say
 from tiltmc._cli.options import AsJson, Changes, JobFile, Plugins, Workers, check_outputs, job_table
 from tiltmc._cli.table import as_csv, check_format
 
@@ -34,7 +34,6 @@ def run(
     """
     from tiltmc._app.execute import execute
     from tiltmc._config.job import make_job
-    from tiltmc._files.output import write_whole
     from tiltmc._results import page, pictures, progress, summary
 
     with errors_as_exits():
@@ -47,11 +46,10 @@ def run(
         with progress.progress_bar() as watch:
             result = execute(checked, watch, checkpoint, lambda: say(f"resuming from {checkpoint}", err=True))
         text = json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json or output else ""
-        say(text if as_json else summary.summary(result))
-        for warning in result.warnings:
-            say(f"warning [{warning['code']}]: {warning['message']}", err=True)
-        if output:
-            write_whole(output, as_csv([result]) if output.suffix.lower() == ".csv" else text + "\n")
-        if report:
-            write_whole(report, page.page(result))
+        saved = as_csv([result]) if output and output.suffix.lower() == ".csv" else text + "\n"
+        deliver(
+            {output: lambda: saved, report: lambda: page.page(result)},
+            text if as_json else summary.summary(result),
+            (f"warning [{warning['code']}]: {warning['message']}" for warning in result.warnings),
+        )
     raise typer.Exit(exit_status(result))

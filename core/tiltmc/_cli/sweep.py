@@ -12,7 +12,7 @@ import typer
 
 from tiltmc._base.errors import JobError
 from tiltmc._base.tables import Table
-from tiltmc._cli.exits import DONE, DOUBTFUL, FAILED, INTERRUPTED, errors_as_exits, exit_status, say
+from tiltmc._cli.exits import DONE, DOUBTFUL, FAILED, INTERRUPTED, deliver, errors_as_exits, exit_status
 from tiltmc._cli.options import AsJson, Changes, JobFile, Plugins, Workers, check_outputs, job_table, read_value
 from tiltmc._cli.table import as_csv, check_format, lines
 
@@ -89,7 +89,6 @@ def sweep(
 ) -> None:
     """Run a job at each combination of some keys' values. Each point starts from its neighbour's tuned measure."""
     from tiltmc._app.sweep import each_point
-    from tiltmc._files.output import write_whole
     from tiltmc._results.progress import progress_bar
     from tiltmc._results.summary import aligned
 
@@ -104,10 +103,13 @@ def sweep(
             statuses = set(map(exit_status, results))
         text = json.dumps([result.to_dict() for result in results], indent=2, allow_nan=False)
         shown = [[f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in line] for line in lines(results)]
-        say(text if as_json else aligned(shown))
-        for result in results:
-            for warning in result.warnings:
-                say(f"warning [{warning['code']}] at {result.diagnostics['point']}: {warning['message']}", err=True)
-        if output:
-            write_whole(output, text + "\n" if output.suffix.lower() == ".json" else as_csv(results))
+        deliver(
+            {output: lambda: text + "\n" if output and output.suffix.lower() == ".json" else as_csv(results)},
+            text if as_json else aligned(shown),
+            (
+                f"warning [{warning['code']}] at {result.diagnostics['point']}: {warning['message']}"
+                for result in results
+                for warning in result.warnings
+            ),
+        )
     raise typer.Exit(next((status for status in (INTERRUPTED, FAILED, DOUBTFUL) if status in statuses), DONE))
