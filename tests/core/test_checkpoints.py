@@ -5,7 +5,7 @@ import sys
 import time
 
 import pytest
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 import tiltmc
 from jobs import JOBS, bits
@@ -228,3 +228,13 @@ def test_a_command_that_is_killed_again_and_again_gives_the_bits_of_an_unbroken_
     resumed = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     unbroken = bits(tiltmc.run(job))
     assert {name: resumed[name] for name in unbroken} == unbroken
+
+
+@pytest.mark.parametrize("error", [PermissionError(13, "Permission denied"), NotImplementedError(), Timeout("any")])
+def test_a_lock_that_cannot_be_taken_is_a_warning(file, monkeypatch, error):
+    def failing(*_, **__):
+        raise error
+
+    monkeypatch.setattr(FileLock, "acquire", failing)
+    result = solve(MARKET, CALL, checkpoint=file)
+    assert (result.reliable, codes(result), file.exists()) == (True, {"checkpoint-unlocked"}, True)

@@ -19,6 +19,7 @@ from tiltmc._base.notice import Notice
 from tiltmc._base.tables import Table
 from tiltmc._checkpoints.identity import Identity
 from tiltmc._checkpoints.journal import Journal
+from tiltmc._checkpoints.lock import locked
 from tiltmc._config.component import changed
 from tiltmc._config.job import Job
 from tiltmc._files.output import check_writable, write_whole
@@ -77,12 +78,11 @@ class _File:
 
     def __call__(self, journal: Journal) -> None:
         """A checkpoint that cannot be written must not end the run that it is there to protect."""
+        self.notices[:] = [notice for notice in self.notices if notice.code != "checkpoint-failed"]
         try:
             self.write(journal)
         except RunError as error:
-            self.notices[:] = [Notice("checkpoint-failed", f"The checkpoint is out of date: {error}. Free some space.")]
-        else:
-            self.notices.clear()
+            self.notices += [Notice("checkpoint-failed", f"The checkpoint is out of date: {error}. Free some space.")]
 
 
 @contextmanager
@@ -90,17 +90,10 @@ def checkpointed(
     job: Job, pipeline: Mapping[str, object], path: Path, notices: list[Notice]
 ) -> Iterator[tuple[Job, Journal]]:
     """Give the job, with the stored seed if it had none, and its journal. A failure to write goes to `notices`."""
-    from filelock import FileLock, Timeout
-
     check_writable(path, "the checkpoint")
     if path.exists() and not path.is_file():
         raise JobError(f"the checkpoint {path} must be an ordinary file")
-    lock = FileLock(path.resolve().with_name(f".{path.resolve().name}.lock"), timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise JobError(f"another run is using the checkpoint {path}; wait for it, or name another file") from None
-    try:
+    with locked(path, notices):
         identity = Identity.of(job, pipeline)
         header = {"tiltmc-checkpoint": FORMAT, "seed": job.settings.seed, **identity.to_dict()}
         file, content = _File(path, header, notices), Table()
@@ -124,5 +117,3 @@ def checkpointed(
             identity.forget_state()
             header |= identity.to_dict()
             journal.save()
-    finally:
-        lock.release()
