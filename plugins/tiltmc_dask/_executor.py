@@ -1,5 +1,6 @@
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from importlib.metadata import version
@@ -9,12 +10,13 @@ from uuid import uuid4
 
 import attrs
 
-from tiltmc import JobError, Mapper, RunError, component, key
+from tiltmc import JobError, Mapper, RunError, component, keep_time, key
 from tiltmc_dask._local import local_cluster
 from tiltmc_methods import in_groups, usable_cores
 
-_SECONDS_TO_START = 60.0
-_SECONDS_BETWEEN_COUNTS = 2.0
+_SECONDS_TO_START = 60.0  # a worker imports NumPy, SciPy and Dask, which is slow on a busy machine
+_SECONDS_BETWEEN_COUNTS = 2.0  # each count is a round trip to the scheduler
+_MOST_RESTARTS = 3  # during one task; more than that is someone who wants the run to stop
 # Each connection otherwise keeps its last 1,000 messages, and every task's message holds the job.
 _SHORT_LOGS = {"distributed.admin.low-level-log-length": 4}
 
@@ -36,6 +38,12 @@ def _portable_task() -> Callable[..., Any]:
 
 
 @attrs.define(eq=False)
+class _Task:
+    call: Callable[[], Any]
+    future: Any
+
+
+@attrs.define(eq=False)
 class _Pool:
     client: Any
     most: int | None
@@ -53,9 +61,12 @@ class _Pool:
     def workers(self) -> int:
         return max(min(self._count(), self.most or self._count()), 1)
 
-    def submit(self, payload: bytes, items: list[Any]) -> Any:
-        # Dask merges calls with one key. `partial` keeps it from reading the items as tasks.
-        return self.client.submit(partial(_portable_task(), self._version, payload, items), key=f"tiltmc-{uuid4().hex}")
+    def _start(self, call: Callable[[], Any]) -> Any:
+        return self.client.submit(call, key=f"tiltmc-{uuid4().hex}")  # Dask merges calls with one key
+
+    def submit(self, payload: bytes, items: list[Any]) -> _Task:
+        call = partial(_portable_task(), self._version, payload, items)  # or Dask would read the items as tasks
+        return _Task(call, self._start(call))
 
     def _fetched(self, task: Any) -> Any:
         """Wait a second for an outcome. `task.result` alone logs a traceback if the worker dies during the fetch."""
@@ -66,7 +77,17 @@ class _Pool:
         outcomes = self.client.sync(fetch, callback_timeout=1)
         return outcomes[0] if outcomes else task.result(timeout=1)
 
-    def result(self, task: Any) -> tuple[list[Any], float]:
+    def result(self, task: _Task) -> tuple[list[Any], float]:
+        for _ in range(_MOST_RESTARTS):
+            try:
+                return self._result(task.future)
+            except CancelledError:
+                if self.client.status != "running":
+                    raise
+                task.future = self._start(task.call)
+        raise RunError("the cluster keeps cancelling this run's tasks, as a restart does")
+
+    def _result(self, task: Any) -> tuple[list[Any], float]:
         from distributed import KilledWorker
 
         staffed = time.monotonic()
@@ -80,6 +101,7 @@ class _Pool:
             except TimeoutError:
                 if task.status == "error":
                     raise
+                keep_time()
                 staffed = time.monotonic() if self._count() else staffed
             else:
                 if isinstance(outcome, str):
@@ -89,8 +111,8 @@ class _Pool:
                 return outcome
         raise RunError(f"the cluster has had no worker for {self.patience:g} s; start some, or raise `timeout`")
 
-    def cancel(self, task: Any) -> None:
-        task.release()
+    def cancel(self, task: _Task) -> None:
+        task.future.release()
 
 
 @component
@@ -120,11 +142,11 @@ class Dask:
     def check(self, model: Any) -> None:
         if not find_spec("distributed"):
             raise JobError("'dask' needs its extra. Install it with: pip install 'tiltmc[dask]'")
+        if self.client is not None and self.client.status in ("closing", "closed"):
+            raise JobError("the client is closed; open another", "client")
 
     @contextmanager
     def open(self) -> Iterator[Mapper]:
-        from concurrent.futures import CancelledError
-
         import dask
         from distributed import Client
 

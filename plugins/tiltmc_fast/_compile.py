@@ -1,18 +1,45 @@
 """The one way that kernels are compiled."""
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+
+
+@cache
+def _warn_once(folder: str) -> None:
+    warnings.warn(f"cannot save compiled kernels in {folder}, so each run compiles them again", stacklevel=1)
+
+
+class _Cache(FunctionCache):
+    """A cache whose failures cost only the time to compile."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return FunctionCache.load_overload(self, *arguments)
+        except Exception:  # a damaged file is unpickled, which may raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            FunctionCache.save_overload(self, *arguments)
+        except Exception:
+            _warn_once(self.cache_path)
 
 
 def kernel(function: Callable[..., Any], **more: Any) -> Callable[..., Any]:
     """Compile a serial loop that frees the GIL, so that the executor's own threads run it in parallel."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, **more}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder for the cache is writable
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # no folder for the cache is writable
+        dispatcher._cache = _Cache(function)  # as `cache=True` does with numba's own
+    return dispatcher
 
 
 def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import traceback
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import dask
@@ -151,3 +152,39 @@ def test_the_last_worker_dying_with_a_result_gives_only_our_error(tmp_path, monk
             solve(MARKET, CALL, executor={"type": "dask", "address": address, "timeout": 3})
     gc.collect()
     assert not [record for record in caplog.records if record.name == "asyncio"]
+
+
+@pytest.mark.slow
+def test_a_busy_cluster_does_not_hold_a_run_past_its_budget_and_a_closed_client_is_refused(tmp_path):
+    with cluster(tmp_path, 1) as (_, client):
+        other = client.submit(time.sleep, 60)
+        while not any(client.processing().values()):
+            time.sleep(0.05)
+        assert solve(MARKET, CALL, executor=client, max_seconds=1).status == "budget"
+        assert not other.done()
+    with pytest.raises(tiltmc.JobError, match="closed"):
+        solve(MARKET, CALL, executor=client)
+
+
+@pytest.mark.slow
+def test_a_run_outlives_a_restart_of_its_cluster(tmp_path):
+    def payoff(x):
+        if not (tmp_path / "waiting").exists():
+            (tmp_path / "waiting").touch()
+            time.sleep(60)
+        return x[:, 0] ** 2
+
+    def restart():
+        while not (tmp_path / "waiting").exists():
+            time.sleep(0.05)
+        client.restart()
+
+    job, local = {"estimator": "crude", "samples": 4096}, {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        Client(n_workers=1, threads_per_worker=1, set_as_default=False, **local) as client,
+        ThreadPoolExecutor() as pool,
+    ):
+        restarted = pool.submit(restart)
+        result = solve(gaussian(), payoff, executor={"type": "dask", "client": client, "timeout": 60}, **job)
+        restarted.result()
+    assert bits(result) == bits(solve(gaussian(), payoff, **job))

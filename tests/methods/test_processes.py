@@ -88,3 +88,18 @@ def test_no_process_outlives_a_script_that_has_no_main_guard(executor, killed, t
     assert [
         child for child in psutil.wait_procs(children, timeout=20)[1] if child.status() != psutil.STATUS_ZOMBIE
     ] == []
+
+
+@pytest.mark.parametrize("held", [7, threading.Lock])
+def test_an_error_that_pickle_cannot_rebuild_is_no_death(workers, held):
+    class SolverError(Exception):
+        def __init__(self, code, text):
+            super().__init__(text)
+            self.code = code
+
+    def my_simulator(x):
+        raise SolverError(held() if callable(held) else held, "the mesh did not converge")
+
+    with pytest.raises(tiltmc.RunError if callable(held) else SolverError, match="did not converge") as caught:
+        solve(gaussian(), my_simulator, executor=workers)
+    assert "in my_simulator" in "".join(traceback.format_exception(caught.value))

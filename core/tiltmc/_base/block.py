@@ -2,17 +2,17 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 from functools import cache
 from pkgutil import resolve_name
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
 
 from tiltmc._base.blas import single_threaded_blas
-from tiltmc._base.errors import BudgetSpent, RunError
+from tiltmc._base.errors import BudgetSpent
 from tiltmc._base.notice import Notice
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -35,8 +35,17 @@ class _Block:
     notices: dict[Notice, None] = attrs.field(factory=dict)
 
 
-_imported = cache(resolve_name)
 _current: ContextVar[_Block] = ContextVar("block")
+
+
+@cache
+def _imported(target: str) -> Any:
+    """Return a kernel, or the notice of why it cannot be had."""
+    try:
+        return resolve_name(target)
+    except Exception as error:  # a compiler that does not suit this NumPy or this machine may raise anything
+        message = f"Compiled kernels could not be loaded ({error!r}), so NumPy did their work, more slowly."
+        return Notice("no-kernels", f"{message} Install the `fast` extra again, on every worker.")
 
 
 @cache
@@ -64,10 +73,24 @@ def in_block(function: Callable[[S], T], kernels: Mapping[str, str], demand: Dem
 def compiled(name: str, twin: F) -> F:
     """Return the compiled kernel of that name if the run uses one, or else `twin`, which agrees to rounding."""
     kernels = _current.get(_Block()).kernels
-    try:
-        return _imported(kernels[name]) if name in kernels else twin
-    except ImportError as error:
-        raise RunError(f"cannot load the kernel {name}: {error}. Install the same extras on every worker.") from None
+    if isinstance(kernel := _imported(kernels[name]) if name in kernels else twin, Notice):
+        note(kernel)
+        return twin
+    return kernel
+
+
+def awaited(results: Iterator[T], seconds: float) -> Iterator[T]:
+    """Yield an executor's results. While it waits for one, it can call `keep_time`."""
+    waiting = _Block(deadline=time.perf_counter() + seconds)
+    while True:
+        token = _current.set(waiting)
+        try:
+            result = next(results)
+        except StopIteration:
+            return
+        finally:
+            _current.reset(token)
+        yield result
 
 
 def keep_time() -> None:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import attrs
 
-from tiltmc._base.block import Demand, in_block
+from tiltmc._base.block import Demand, awaited, in_block
 from tiltmc._base.errors import RunError
 from tiltmc._base.random import Points, Stream
 from tiltmc._engine.budget import Budget
@@ -71,7 +71,8 @@ class BlockRunner:
         timed = ((item, self.budget.settings.max_seconds - self.budget.seconds) for item in items)
         demand = Demand()
         try:
-            for result in self.mapper(partial(in_block, function, self.kernels, demand), timed):
+            results = self.mapper(partial(in_block, function, self.kernels, demand), timed)
+            for result in awaited(iter(results), self.budget.settings.max_seconds - self.budget.seconds):
                 yield result
                 self.report()
         finally:

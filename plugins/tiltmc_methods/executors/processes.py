@@ -29,6 +29,40 @@ def _serve(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def _rebuilt(kind: type[BaseException], arguments: tuple[object, ...], state: dict[str, object]) -> BaseException:
+    error = kind.__new__(kind)
+    error.args = arguments
+    vars(error).update(state)
+    return error
+
+
+class _CarriedError(Exception):
+    """Arrives as the error that it holds, made without calling that error's own `__init__`."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (type(error := self.args[0]), error.args, vars(error))
+
+
+def _travels(sent: Exception, error: Exception) -> bool:
+    import cloudpickle
+
+    try:
+        return str(cloudpickle.loads(cloudpickle.dumps(sent))) == str(error)
+    except Exception:
+        return False
+
+
+def _work(payload: bytes, items: list[Any]) -> tuple[list[Any], float]:
+    """Raise only what the parent can unpickle. Anything else would look like the death of the worker."""
+    try:
+        return work(payload, items)
+    except Exception as error:
+        if _travels(error, error):
+            raise
+        carried = _CarriedError(error)
+        raise (carried if _travels(carried, error) else RunError(f"{type(error).__name__}: {error}")) from error
+
+
 def _worker() -> Any:
     from loky import ProcessPoolExecutor
 
@@ -61,7 +95,7 @@ class _Pool:
             self.queues[_worker()] = []
         task.worker = min(self.queues, key=lambda worker: len(self.queues[worker]))
         try:
-            task.future = task.worker.submit(work, task.payload, task.items)
+            task.future = task.worker.submit(_work, task.payload, task.items)
         except BrokenProcessPool:
             self._retire(task.worker)
             return self._start(task)
