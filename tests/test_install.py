@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 import venv
 from pathlib import Path
 
@@ -59,3 +60,31 @@ def test_a_new_plugin_installs_and_passes_its_tests(kind, tmp_path):
 @pytest.mark.slow
 def test_the_sample_package_installs_and_is_tuned_by_the_built_in_optimizers(tmp_path):
     assert install_and_test(shutil.copytree(ROOT / "docs/examples/tiltmc-gamma", tmp_path / "package"), tmp_path) == 0
+
+
+@pytest.mark.slow
+def test_every_dependency_works_at_its_lower_bound(tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = [one for name in ("fast", "dask", "plot", "excel") for one in project["optional-dependencies"][name]]
+    lowest = [wanted.replace(">=", "==") for wanted in project["dependencies"] + extras]
+    assert all("==" in pin for pin in lowest)
+    copy = shutil.copytree(ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "__pycache__"))
+    venv.create(tmp_path / "venv", with_pip=True)
+    scripts = tmp_path / "venv" / ("Scripts" if sys.platform == "win32" else "bin")
+    run(scripts / "pip", "install", "-q", "--no-compile", *lowest, copy, cwd=tmp_path)
+
+    def result(example, *words):
+        (tmp_path / "job.toml").write_text(run(scripts / "tiltmc", "example", example, cwd=tmp_path))
+        return json.loads(run(scripts / "tiltmc", "run", "job.toml", "--json", *words, cwd=tmp_path))
+
+    workbook = "import openpyxl; book = openpyxl.Workbook(); book.active.append([50] * 40); book.save('spots.xlsx')"
+    run(scripts / "python", "-c", workbook, cwd=tmp_path)
+    basket = result("basket", "--set", "model.spot={file='spots.xlsx'}", "--checkpoint", "kept", "--report", "r.html")
+    assert (basket["diagnostics"]["kernels"], basket["warnings"]) == ("compiled", [])
+    assert abs(basket["value"] - 0.560478) <= 4.5 * basket["stderr"] <= 2e-4
+    assert result("beam", "--set", "executor=processes", "--workers", "1")["reliable"]
+    for words in (["run"], ["describe"], ["sweep", "job.toml"], ["run", "job.toml", "--workers", "0"], ["walk"], []):
+        done = subprocess.run([scripts / "tiltmc", *words], cwd=tmp_path, capture_output=True, text=True)
+        assert "Usage:" in done.stdout + done.stderr, done.stderr
+        assert done.returncode == 2 or not words
