@@ -18,6 +18,7 @@ from tiltmc._config.job import Settings, make_job
 from tiltmc._config.keys import with_key
 from tiltmc._config.registry import catalog
 from tiltmc._files.data import read_array
+from tiltmc._files.request import Request
 
 WORDS = "x t path y c ( ) [ ] , : + - * ** / // % < >= == and or not if else 0 1 2.5 1e308 -1"
 WORDS += " sum max min abs log pow . ' # \n lambda"
@@ -80,7 +81,7 @@ def tables(data):
     with tempfile.TemporaryDirectory() as folder, suppress(tiltmc.JobError):
         (path := Path(folder) / "data").write_bytes(data.draw(st.sampled_from(STARTS[:1] * 6 + STARTS)) + body)
         ranks = data.draw(st.sampled_from([(1,), (2,)]))
-        assert np.ndim(read_array(str(path), ranks)) in ranks
+        assert np.ndim(read_array(Request(str(path)), tiltmc.Ranks(ranks))) in ranks
 
 
 def jobs(data):

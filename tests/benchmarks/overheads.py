@@ -14,6 +14,7 @@ import tiltmc
 from problems import PROBLEMS, linear
 from support import BASKET, CALL, MARKET, event, gaussian
 from tiltmc._files.data import read_array
+from tiltmc._files.request import Request
 
 STRIKES = range(51, 71)
 PEAKS = {
@@ -48,9 +49,9 @@ def _greeks(**keys):
 def _reading(size):
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(path := Path(folder) / "matrix.csv", np.random.default_rng(1).random((size, size)), "%.6f", ",")
-        seconds = clocked(partial(read_array, path, (2,)), 1)
+        seconds = clocked(partial(read_array, Request(str(path)), tiltmc.Ranks((2,))), 1)
         tracemalloc.start()
-        read_array(path, (2,))
+        read_array(Request(str(path)), tiltmc.Ranks((2,)))
         megabytes = tracemalloc.get_traced_memory()[1] / 2**20
         tracemalloc.stop()
     return seconds, megabytes

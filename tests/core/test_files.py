@@ -9,6 +9,7 @@ from scipy import io, sparse, stats
 import tiltmc
 from support import CALL, MARKET, event, solve
 from tiltmc._files.data import read_array
+from tiltmc._files.request import Request
 from tiltmc_finance import BlackScholes, Call
 
 MATRIX = [[1, 0.35, -0.07], [0.35, 1, 0.5], [-0.07, 0.5, 1]]
@@ -54,9 +55,9 @@ strike = 100
 """
 
 
-def read(tmp_path, data, ranks=(2,)):
+def read(tmp_path, data, ranks=(2,), symmetric=False, **keys):
     (tmp_path / "data.csv").write_bytes(data if isinstance(data, bytes) else data.encode())
-    return read_array(str(tmp_path / "data.csv"), ranks).tolist()
+    return read_array(Request(str(tmp_path / "data.csv"), **keys), tiltmc.Ranks(ranks, symmetric=symmetric)).tolist()
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -107,8 +108,7 @@ def test_a_vector_is_a_row_or_a_column(text, tmp_path):
         ("1,2\nx,4\n5,6", "line 2, column 1"),
         ("1,2\n3,1e999", "line 2, column 2"),
         ("1;0,5\n0.5;1", "ambiguous: line 2, column 1 has a decimal point, and line 1, column 2"),
-        ("1,250\t2\n3\t4", "line 1, column 1: '1,250' is ambiguous"),
-        ("1.250;0,5\n3;4", "line 1, column 1: '1.250' is ambiguous"),
+        ("1,250\t2\n3\t4", r'with decimal = "." .* 1250, 2.*with decimal = "," .* 1.25, 2'),
         (",a,b\nb,1,2\na,3,4", "line 2, column 1: the rows' labels are in another order"),
         ("n/a,0.3,0.1\n0.3,1,0.5\n0.1,0.5,1", "line 1, column 1"),
         ("about 1,0.3,0.1\n0.3,1,0.5\n0.1,0.5,1", "line 1, column 1"),
@@ -119,7 +119,7 @@ def test_a_vector_is_a_row_or_a_column(text, tmp_path):
         ("Ticker,Spot\nA,halted\nB,50\nC,60", "line 2, column 2: 'halted' is not a number"),
         ("A,\nB,50\nC,60", "line 1, column 2: the cell is empty"),
         ("Ticker Spot\nA\nB 50\nC 60", "line 2, column 2: the cell is empty"),
-        ("A,100\nB,50\n,150", "line 3, column 1: expected a label"),
+        ("A,100\nB,50\n,150", "column 1: 'A' is not"),
         ("A,tbd\nB,50\nC,60", "line 1, column 2: 'tbd'"),
         ("A,NA\nB,50\nC,60", "line 1, column 2: 'NA'"),
         ("A,1O0\nB,50\nC,60", "line 1, column 2: '1O0'"),
@@ -129,7 +129,7 @@ def test_a_vector_is_a_row_or_a_column(text, tmp_path):
         (",50,60", "line 1, column 1: the cell is empty"),
         ('100\n""\n60', "line 2, column 1: the cell is empty"),
         ("$100.00\n50\n60", "line 1, column 1: .*currency"),
-        ("100 EUR\n50\n60", "line 1, column 1"),
+        ("100 EUR\n50\n60", "line 1, column 2: 'EUR'"),
         ("A,$100\nB,$50", "line 1, column 2: .*currency"),
         ("A;100 \u20ac\nB;50", "line 1, column 2: .*currency"),
         ("Nom;Cours\nA;100\nB;50\nSomme;150", "line 4, column 1: a row of totals"),
@@ -137,15 +137,16 @@ def test_a_vector_is_a_row_or_a_column(text, tmp_path):
         ("Total assets,150\nA,100\nB,50", "line 1, column 1: a row of totals"),
         ("A,B,Total\n100,50,150", "line 1, column 3: a column of totals"),
         (",a,b,Total\na,1,2,3\nb,3,4,7\nTotal,4,6,10", "line 4, column 1: a row of totals"),
-        ("Year,2024\nA,100\nB,50", "line 1, column 2: '2024' may be a heading"),
-        ("A;1.250\nB;980", "line 1, column 2: '1.250' is ambiguous"),
+        ("Year,2024\nA,100\nB,50", "with header = false .*2024, 100, 50; with header = 1 .*: 100, 50"),
+        ("A;1.250\nB;980", "ambiguous: with decimal"),
         (",7203,6758\n6758,1,.5\n7203,.5,1", "line 2, column 1: the rows' labels are in another order"),
         ("%%MatrixMarket matrix array real symmetric\n3 3\n1\n0.5\n0.5\n1\n", "holds 4 entries.*promises 6"),
         ("%%MatrixMarket matrix array real skew-symmetric\n3 3\n1\n", "holds 1 entries.*promises 3"),
         ("%%MatrixMarket matrix array real general\n2 1\n1 2\n3\n", "line 3"),
         ("%%MatrixMarket matrix array integer general\n1 1\n0.5\n", "line 3"),
         ("%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 2 .5\n2 1 .5\n", "one side"),
-        (b"PK\x03\x04\x14\x00\x06\x00\x08\x00\x00\x00!\x00", "is not text"),
+        (b"PK\x03\x04\x14\x00\x06\x00\x08\x00\x00\x00!\x00", "not a whole .xlsx"),
+        (b"\xd0\xcf\x11\xe0\x00\x00\x00\x00\x01", "is not text"),
         ("%%MatrixMarket matrix array real general\n1 1\n0,5\n", "decimal points"),
         ("%%MatrixMarket matrix array real general\n999999 999999\n1\n", "promises"),
     ],

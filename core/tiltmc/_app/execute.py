@@ -1,5 +1,6 @@
 """From a checked job to its result."""
 
+import math
 import platform
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -14,8 +15,10 @@ import numpy as np
 from tiltmc._base.abilities import supports
 from tiltmc._base.blas import single_threaded_blas
 from tiltmc._base.errors import BudgetSpent
+from tiltmc._base.labels import file_of, key_values
 from tiltmc._base.notice import Notice
 from tiltmc._base.random import Points
+from tiltmc._base.tables import Table
 from tiltmc._checkpoints.file import checkpointed
 from tiltmc._config.component import changed
 from tiltmc._config.compose import compose
@@ -27,7 +30,9 @@ from tiltmc._engine.report import Report, Watch
 from tiltmc._engine.run import FiguresEstimator, Pipeline, Run
 from tiltmc._engine.sensitivities import Derivative, cost_of, derivatives, with_sensitivities
 from tiltmc._engine.stages import Stages
+from tiltmc._files.request import described
 from tiltmc._protocols.estimate import Estimate, no_estimate
+from tiltmc._protocols.paths import Layout
 from tiltmc._results.result import Result
 from tiltmc._results.samples import Source
 
@@ -69,6 +74,8 @@ def _estimated(run: Run, wanted: list[Derivative]) -> Estimate:
         run.settings = changed(settings, max_evaluations=evaluations, max_seconds=settings.max_seconds / 2)
     try:
         estimate = _exact(run) or run.pipeline.estimator.estimate(run)
+        if estimate.status == "budget" and run.out_of_time and all(one.code != "budget" for one in estimate.notices):
+            estimate = run.short(estimate)
         run.settings = settings
         return with_sensitivities(run, estimate, wanted) if wanted else estimate
     except BudgetSpent:
@@ -77,8 +84,18 @@ def _estimated(run: Run, wanted: list[Derivative]) -> Estimate:
         return attrs.evolve(estimate, status="interrupted")
 
 
+def _described(job: Job, layout: Layout) -> Table:
+    """Say how the job was understood: its numbers of assets and dates, and what was read from each file."""
+    values = (pair for kind, part in job.components.items() for pair in key_values(kind, part))
+    files = {path: f"{file_of(value)}, {described(value)}" for path, value in values if file_of(value)}
+    dates = 1 if layout.dates is None else len(layout.dates)
+    market = {} if layout.rate is None else {"assets": math.prod(layout.shape), "dates": dates}
+    return market | ({"files": files} if files else {})
+
+
 def _result(job: Job, run: Run, estimate: Estimate) -> Result:
     notices = list(dict.fromkeys([*run.notices, *estimate.notices]))
+    kernels = "compiled" if run.kernels and all(notice.code != "no-kernels" for notice in notices) else "numpy"
     assert job.settings.seed is not None
     return Result(
         value=estimate.value,
@@ -95,7 +112,8 @@ def _result(job: Job, run: Run, estimate: Estimate) -> Result:
         variance_crude=estimate.variance_crude,
         parameter=estimate.parameter,
         measure=run.measure and table_of("measure", run.measure),
-        diagnostics={"kernels": "compiled" if run.kernels else "numpy", **run.diagnostics, **estimate.diagnostics},
+        diagnostics={"kernels": kernels, **run.diagnostics, **estimate.diagnostics}
+        | _described(job, run.problem.model.layout),
         job=job.to_dict(),
         seed=job.settings.seed,
         versions=dict(versions()),

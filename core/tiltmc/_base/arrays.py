@@ -9,10 +9,14 @@ Array: TypeAlias = NDArray[np.floating[Any]]
 
 
 class Ranks(NamedTuple):
-    """Marks a job key as an array, and lists the numbers of axes that it may have."""
+    """Marks a job key as an array, and lists the numbers of axes that it may have.
+
+    A `sparse` matrix is kept so. A `symmetric` one is square, and its file may hold either triangle alone.
+    """
 
     allowed: tuple[int, ...]
     sparse: bool = False
+    symmetric: bool = False
 
 
 Vector: TypeAlias = Annotated[ArrayLike, Ranks((1,))]
@@ -21,10 +25,12 @@ SparseMatrix: TypeAlias = Annotated[ArrayLike, Ranks((2,), sparse=True)]
 NumberOrVector: TypeAlias = Annotated[ArrayLike, Ranks((0, 1))]
 
 
-def ranks_of(kind: object) -> tuple[int, ...]:
-    """Return the ranks that an array type allows; none for any other type."""
+def ranks_of(kind: object) -> Ranks | None:
+    """Return what an array type allows; None for any other type."""
+    if np.ndarray in (kind, get_origin(kind)) or get_origin(kind) is NDArray:
+        return Ranks((1, 2))
     marks = get_args(kind)[1:] if get_origin(kind) is Annotated else ()
-    return next((mark.allowed for mark in marks if isinstance(mark, Ranks)), ())
+    return next((mark for mark in marks if isinstance(mark, Ranks)), None)
 
 
 def is_sparse(value: object) -> bool:

@@ -14,17 +14,20 @@ import attrs
 import cattrs
 import numpy as np
 
-from tiltmc._base.arrays import is_sparse, ranks_of
+from tiltmc._base.arrays import Ranks, is_sparse, ranks_of
 from tiltmc._base.errors import JobError, brief, suggest
-from tiltmc._base.labels import labelled, labels_of
+from tiltmc._base.labels import file_of, labelled, labels_of
 from tiltmc._files.data import MOST_ENTRIES, MOST_STATES, read_array
 from tiltmc._files.numbers import Ambiguous, number
+from tiltmc._files.request import Request
 
 T = TypeVar("T")
 Field: TypeAlias = "attrs.Attribute[object]"
 
 _SCALARS: dict[object, str] = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
-_FILE_NAME = re.compile(r"(?i)[^={\s]{1,200}\.(csv|tsv|txt|dat|npy|mtx)\b")
+_LISTS: dict[object, type] = {one: one for one in (list, tuple, set, frozenset)}
+_LISTS |= {collections.abc.Sequence: tuple, collections.abc.Iterable: tuple, collections.abc.MutableSequence: list}
+_FILE_NAME = re.compile(r"(?i)[^={\s]{1,200}\.(csv|tsv|txt|dat|npy|mtx|xlsx)\b")
 _RANKS = ("a number", "a list of numbers", "a matrix (a list of rows of equal length)")
 
 
@@ -40,6 +43,21 @@ def is_function(kind: object) -> bool:
     return has_origin(collections.abc.Callable, kind)
 
 
+def is_list(kind: object) -> bool:
+    """Recognise a collection of any length, with entries of one type."""
+    outer = get_origin(kind) or kind
+    return outer in _LISTS and (outer is not tuple or get_args(kind)[1:] == (...,) or not get_args(kind))
+
+
+def is_mapping(kind: object) -> bool:
+    return (get_origin(kind) or kind) in (dict, collections.abc.Mapping, collections.abc.MutableMapping)
+
+
+def entry_of(kind: object) -> object:
+    """Return the type of a list's entries, or of a mapping's values."""
+    return (get_args(kind) or (Any, Any))[is_mapping(kind)]
+
+
 def is_table(kind: object) -> TypeGuard[type]:
     return isinstance(kind, type) and attrs.has(kind)
 
@@ -47,17 +65,19 @@ def is_table(kind: object) -> TypeGuard[type]:
 def expected(kind: object) -> str:
     """Describe a type in a job writer's words."""
     if ranks := ranks_of(kind):
-        return " or ".join(_RANKS[rank] for rank in ranks)
+        return " or ".join(_RANKS[rank] for rank in ranks.allowed)
     if is_union(kind):
         members = [member for member in get_args(kind) if member is not NoneType]
         return " or ".join(dict.fromkeys(map(expected, members)))
     if get_origin(kind) is Literal:
         return " or ".join(f"'{choice}'" for choice in get_args(kind))
-    if get_origin(kind) is collections.abc.Sequence:
-        return f"a list, each entry {expected(get_args(kind)[0])}"
+    if is_list(kind):
+        return f"a list, each entry {expected(entry_of(kind))}"
+    if get_origin(kind) is tuple:
+        return f"a list of {len(get_args(kind))}: {', '.join(map(expected, get_args(kind)))}"
     if is_function(kind):
         return "a Python function"
-    if get_origin(kind) is collections.abc.Mapping or is_table(kind):
+    if is_mapping(kind) or is_table(kind):
         return "a table"
     return _SCALARS.get(kind, "any value")
 
@@ -140,17 +160,24 @@ def _sparse(value: object) -> object:
     return matrix
 
 
+def _from_file(value: object, ranks: Ranks) -> object:
+    if not (isinstance(value, Mapping) and isinstance(value.get("file"), str | PathLike)):
+        return value
+    return read_array(build({**value, "file": str(value["file"])}, Request), ranks)
+
+
 def _array(value: Any, kind: object) -> object:
-    if isinstance(value, Mapping) and value.keys() == {"file"} and isinstance(value["file"], str | PathLike):
-        value = read_array(str(value["file"]), ranks_of(kind))
+    ranks = ranks_of(kind)
+    assert ranks
+    value = _from_file(value, ranks)
     if isinstance(value, str) and (name := _FILE_NAME.search(value[:300])):
         raise JobError(
             f'to read a file, write {{file = "{name[0]}"}}; in a shell, put single quotes around the whole KEY=VALUE'
         )
     _refuse_disguised(value)
-    labels = labels_of(value)
-    if get_args(kind)[1].sparse and (is_sparse(value) or isinstance(value, Mapping)):
-        return _sparse(value)
+    labels, file = labels_of(value), file_of(value)
+    if ranks.sparse and (is_sparse(value) or isinstance(value, Mapping)):
+        return labelled(_sparse(value), (), file)
     if is_sparse(value) and math.prod(value.shape) > MOST_ENTRIES:
         raise JobError(f"may have at most {MOST_ENTRIES:,} entries")
     if hasattr(value, "columns") and list(value.columns) != list(value.index) and {*value.columns} == {*value.index}:
@@ -162,13 +189,13 @@ def _array(value: Any, kind: object) -> object:
     except (ValueError, TypeError, RecursionError):
         raise _mismatch(value, kind) from None
     numeric = array.dtype.kind in "iuf" and not _holds_truth_value(value)
-    if not numeric or array.ndim not in ranks_of(kind) or array.size == 0:
+    if not numeric or array.ndim not in ranks.allowed or array.size == 0:
         raise _mismatch(value, kind)
     if not np.isfinite(array).all():
         raise JobError(f"expected finite numbers, got {brief(value)}")
     array = array.astype(float, order="C")
     array.flags.writeable = False
-    return labelled(array, labels) if array.ndim else float(array)
+    return labelled(array, labels, file) if array.ndim else float(array)
 
 
 def _choice(value: object, kind: object) -> str:
@@ -197,19 +224,28 @@ def _union(value: object, kind: object) -> object:
     raise specific or _mismatch(value, kind)
 
 
-def _sequence(value: object, kind: object) -> tuple[object, ...]:
-    labels = labels_of(value)
+def _sequence(value: object, kind: object) -> object:
+    value = _from_file(value, Ranks((1,))) if is_list(kind) and entry_of(kind) in (float, int) else value
+    labels, file = labels_of(value), file_of(value)
     value = value.to_numpy() if hasattr(value, "to_numpy") else value
-    if not (isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)):
+    outer = get_origin(kind) or kind
+    loose = outer is not collections.abc.Sequence and isinstance(value, set | frozenset | range)
+    if not (loose or isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)):
         raise _mismatch(value, kind)
-    return labelled(tuple(convert(item, get_args(kind)[0], f"[{at}]") for at, item in enumerate(value)), labels)
+    items = list(cast("collections.abc.Iterable[object]", value))
+    kinds = [entry_of(kind)] * len(items) if is_list(kind) else get_args(kind)
+    if len(kinds) != len(items):
+        raise _mismatch(value, kind)
+    entries = _LISTS[outer](convert(item, kinds[at], f"[{at}]") for at, item in enumerate(items))
+    return labelled(entries, labels, file) if outer is collections.abc.Sequence else entries
 
 
-def _mapping(value: Any, kind: object) -> dict[str, object]:
+def _mapping(value: Any, kind: object) -> dict[object, object]:
     value = value.to_dict() if hasattr(value, "to_numpy") else value
     if not isinstance(value, Mapping):
         raise _mismatch(value, kind)
-    return {convert(name, str): convert(item, get_args(kind)[1], name) for name, item in value.items()}
+    names = (get_args(kind) or (Any,))[0]
+    return {convert(name, names): convert(item, entry_of(kind), str(name)) for name, item in value.items()}
 
 
 def _function(value: object, kind: object) -> object:
@@ -253,8 +289,8 @@ def _converter() -> cattrs.BaseConverter:
     converter = cattrs.BaseConverter()
     for applies, hook in (
         (partial(has_origin, Literal), _choice),
-        (partial(has_origin, collections.abc.Sequence), _sequence),
-        (partial(has_origin, collections.abc.Mapping), _mapping),
+        (lambda kind: is_list(kind) or has_origin(tuple, kind), _sequence),
+        (is_mapping, _mapping),
         (lambda kind: bool(ranks_of(kind)), _array),
         (is_function, _function),
         (is_union, _union),
@@ -272,3 +308,10 @@ def convert(value: object, kind: Any, key: str = "") -> Any:
         return _converter().structure(value, kind)
     except JobError as error:
         raise (error.under(key) if key else error) from None
+    except (cattrs.StructureHandlerNotFoundError, cattrs.BaseValidationError, ValueError, TypeError, KeyError):
+        # Any other type is left to cattrs, which knows enums and paths.
+        if isinstance(kind, type) and isinstance(value, kind):
+            return value
+        raise JobError(
+            f"expected {kind.__name__ if isinstance(kind, type) else kind}, got {brief(value)}", key
+        ) from None

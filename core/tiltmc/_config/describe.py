@@ -1,6 +1,5 @@
 """Documentation and the JSON schema, from the components' own declarations."""
 
-import collections.abc
 import inspect
 import json
 from types import NoneType
@@ -11,7 +10,7 @@ import attrs
 from tiltmc._base.arrays import ranks_of
 from tiltmc._base.tables import Table
 from tiltmc._config.component import BOUNDS, as_data
-from tiltmc._config.convert import expected, is_function, is_table, is_union, keys_of
+from tiltmc._config.convert import entry_of, expected, is_function, is_list, is_mapping, is_table, is_union, keys_of
 from tiltmc._config.job import Settings
 from tiltmc._config.registry import catalog
 from tiltmc._protocols.component import REQUIRED
@@ -57,16 +56,16 @@ def _array_schema(rank: int, number: Table) -> Table:
 
 def _schema(kind: object, bounds: dict[str, float]) -> Table:
     if ranks := ranks_of(kind):
-        return {"anyOf": [_array_schema(rank, _schema(float, bounds)) for rank in ranks] + [{"type": "object"}]}
+        return {"anyOf": [_array_schema(rank, _schema(float, bounds)) for rank in ranks.allowed] + [{"type": "object"}]}
     if is_union(kind):
         members = [member for member in get_args(kind) if member is not NoneType and not is_function(member)]
         return {"anyOf": [_schema(member, bounds) for member in members] or [False]}
     if get_origin(kind) is Literal:
         return {"enum": list(get_args(kind))}
-    if get_origin(kind) is collections.abc.Sequence:
-        return {"type": "array", "items": _schema(get_args(kind)[0], {})}
-    if get_origin(kind) is collections.abc.Mapping:
-        return {"type": "object", "additionalProperties": _schema(get_args(kind)[1], {})}
+    if is_list(kind):
+        return {"type": "array", "items": _schema(entry_of(kind), {})}
+    if is_mapping(kind):
+        return {"type": "object", "additionalProperties": _schema(entry_of(kind), {})}
     if is_table(kind):
         return _table_schema(kind)
     limits = {_JSON_BOUNDS[side]: bound for side, bound in bounds.items() if kind in (int, float)}

@@ -16,8 +16,9 @@ from tiltmc._config.component import as_data, component, key
 from tiltmc._config.convert import build, keys_of
 from tiltmc._config.functions import Function
 from tiltmc._config.registry import catalog
+from tiltmc._files.data import settled
 from tiltmc._files.jobs import read_table
-from tiltmc._protocols.component import REQUIRED, Adopting
+from tiltmc._protocols.component import REQUIRED, Adopting, Checked
 
 DEFAULT_REL_TOL = 0.01  # two digits, in a second or so
 
@@ -141,9 +142,16 @@ def overridden(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str
     return {name: value for name, value in table.items() if name not in dropped} | dict(changes)
 
 
+def _fit(components: Mapping[str, Any]) -> None:
+    for part in components.values():
+        list(part.check(components["model"]) or () if supports(part, Checked) else ())
+
+
 def _components(given: Mapping[str, Any]) -> dict[str, Any]:
     try:
-        components = {kind: make_component(kind, given[kind]) for kind in REQUIRED if kind in given}
+        components = settled(
+            lambda: {kind: make_component(kind, given[kind]) for kind in REQUIRED if kind in given}, _fit
+        )
     except JobError as error:
         name = error.key.rpartition(".")[2]
         if error.problem.startswith("unknown key") and name in (*REQUIRED, *keys_of(Settings)):

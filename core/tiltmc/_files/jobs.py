@@ -11,6 +11,7 @@ from typing import Any
 
 from tiltmc._base.errors import JobError
 from tiltmc._base.tables import Table
+from tiltmc._files.request import names_file
 from tiltmc._files.text import MEGABYTE, decoded, read_bytes
 
 _MOST_JSON, _MOST_TOML = 128 * MEGABYTE, 16 * MEGABYTE
@@ -73,8 +74,8 @@ def _anchored(value: object, folder: Path, depth: int) -> Any:
     if depth > _MOST_DEPTH:
         raise JobError(f"a job may be nested at most {_MOST_DEPTH} deep")
     if isinstance(value, dict):
-        if value.keys() == {"file"} and isinstance(value["file"], str):
-            return {"file": str(folder / value["file"].replace("\\", "/"))}
+        if names_file(value) and isinstance(value["file"], str):
+            return {**value, "file": str(folder / value["file"].replace("\\", "/"))}
         return {name: _anchored(item, folder, depth + 1) for name, item in value.items()}
     if isinstance(value, list) and not {dict, list}.isdisjoint(map(type, value)):
         return [_anchored(item, folder, depth + 1) for item in value]

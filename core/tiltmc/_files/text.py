@@ -48,4 +48,6 @@ def decoded(data: bytes, name: object) -> str:
         if "\0" not in text:
             text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff")
             return text if text.isascii() else text.replace("\xa0", " ").replace("\u202f", " ")
-    raise JobError(f"{name} is not text, or is cut short. Save a spreadsheet as CSV, and a job as TOML or JSON")
+    raise JobError(
+        f"{name} is not text, or is cut short. Save a spreadsheet as CSV or .xlsx, and a job as TOML or JSON"
+    )

@@ -42,6 +42,10 @@ def rows_of(result: Record) -> list[tuple[str, str]]:
         rows["bias"] = (
             f"{result.bias:.2g}, within the interval; the finest level has {result.levels[-1]['steps']:,} steps"
         )
+    if "assets" in result.diagnostics:
+        counts = {name: result.diagnostics[f"{name}s"] for name in ("asset", "date")}
+        rows["market"] = ", ".join(f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items())
+    rows |= {path: f"from {read}" for path, read in result.diagnostics.get("files", {}).items()}
     if result.samples:
         rows["method"] = ", ".join(f"{kind} {name}" for kind, name in result.diagnostics["method"].items())
     if "choice" in result.diagnostics:

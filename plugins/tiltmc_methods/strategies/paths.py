@@ -93,6 +93,6 @@ class StateTilts:
         return _CHEAPER_THAN_TUNING
 
     def propose(self, run: Run) -> list[Candidate]:
-        if not (found := by_branches(run, _tuned)) and Trait.GAUSSIAN not in run.problem.traits:
+        if not (found := by_branches(run, _tuned)) and Trait.GAUSSIAN not in run.problem.traits and not run.out_of_time:
             run.notices.append(Notice("not-reached", _NOT_REACHED, doubts=True))
         return found
