@@ -31,9 +31,12 @@ from tiltmc._protocols.payoff import (
     ConstantPayoff,
     DatedPayoff,
     DelegatingPayoff,
+    Margins,
+    MarginsPayoff,
     Payoff,
     ScoredPayoff,
     SettledPayoff,
+    ThresholdPayoff,
     WatchingPayoff,
 )
 from tiltmc._protocols.problem import (
@@ -97,6 +100,9 @@ __all__ = [  # noqa: RUF022
     "WatchingPayoff",
     "DatedPayoff",
     "BranchingPayoff",
+    "MarginsPayoff",
+    "Margins",
+    "ThresholdPayoff",
     "AveragedPayoff",
     "SettledPayoff",
     "DelegatingPayoff",

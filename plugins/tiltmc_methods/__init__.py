@@ -17,6 +17,7 @@ from tiltmc_methods.measures.bypass import Bypass
 from tiltmc_methods.measures.chain_rates import ChainTransitions, CtmcRates
 from tiltmc_methods.measures.esscher import Esscher
 from tiltmc_methods.measures.feedback_drift import FeedbackDrift
+from tiltmc_methods.measures.half_spaces import HalfSpaces
 from tiltmc_methods.measures.mean_shift import MeanShift
 from tiltmc_methods.measures.mixture import Mixture
 from tiltmc_methods.measures.piecewise import Piecewise
@@ -41,9 +42,11 @@ from tiltmc_methods.selection.choice import MendingStrategy
 from tiltmc_methods.selection.trial import Trial, trial
 from tiltmc_methods.strategies.any_measure import AnyMeasure, tune_measure
 from tiltmc_methods.strategies.counts import Counts
+from tiltmc_methods.strategies.margins import MarginPlanes
 from tiltmc_methods.strategies.normals import Normals
 from tiltmc_methods.strategies.paths import StateTilts
 from tiltmc_methods.strategies.plain import Plain
+from tiltmc_methods.strategies.spreads import Spreads
 
 __all__ = [
     "Antithetic",
@@ -103,6 +106,7 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("measure", "none", Untilted)
     registry.add("measure", "mean-shift", MeanShift)
     registry.add("measure", "mixture", Mixture)
+    registry.add("measure", "half-spaces", HalfSpaces)
     registry.add("measure", "bypass", Bypass)
     registry.add("measure", "piecewise", Piecewise)
     registry.add("measure", "proposal", Proposal)
@@ -127,7 +131,9 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("estimator", "multilevel", Multilevel)
     registry.add("estimator", "quantile", Quantile)
     registry.add("strategy", "plain", Plain)
+    registry.add("strategy", "margins", MarginPlanes)
     registry.add("strategy", "normals", Normals)
+    registry.add("strategy", "spreads", Spreads)
     registry.add("strategy", "counts", Counts)
     registry.add("strategy", "paths", StateTilts)
     registry.add("strategy", "any-measure", AnyMeasure)

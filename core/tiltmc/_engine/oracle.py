@@ -1,8 +1,8 @@
 """An optimizer, and all that it sees of a problem: weighted batches and point values, counted against a budget."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
-from typing import Any, Protocol, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import attrs
 import numpy as np
@@ -19,6 +19,8 @@ from tiltmc._engine.stages import Stages
 from tiltmc._protocols.measure import Family, TunableFamily
 from tiltmc._protocols.problem import Problem, Size, Tilted, checked_weights
 from tiltmc._protocols.sampler import Sampler
+
+T = TypeVar("T")
 
 _HISTORY = 32  # enough points for a picture
 _HISTORY_NUMBERS = 2**14  # keeps a result small
@@ -195,13 +197,17 @@ class Oracle:
 
         Unless `strict`, a value may be NaN or infinite, which suits a search far from the likely points.
         """
-        self._admit(len(normals))
-        rows = min(max(_CHUNK_NUMBERS // normals.shape[1], 64), self._run._runner.longest_block(0, Size(1)))
-        chunks = [normals[at : at + rows] for at in range(0, len(normals), rows)]
-        parts = list(self._run._runner.map(partial(self._problem.evaluate, scored=True, strict=strict), chunks))
-        self._run._budget.evaluations += len(normals) * self._problem.cost
+        parts = self.apply(partial(self._problem.evaluate, scored=True, strict=strict), normals)
         values, scores = map(_joined, zip(*parts, strict=True))
         return values, scores
+
+    def apply(self, function: Callable[[Array], T], normals: Array) -> list[T]:
+        """Return, for each chunk of the normals, the result of a pure function that evaluates the payoff there."""
+        self._admit(len(normals))
+        rows = min(max(_CHUNK_NUMBERS // normals.shape[1], 64), self._run._runner.longest_block(0, Size(1)))
+        parts = list(self._run._runner.map(function, [normals[at : at + rows] for at in range(0, len(normals), rows)]))
+        self._run._budget.evaluations += len(normals) * self._problem.cost
+        return parts
 
     def keep(self, **state: Any) -> None:
         """Give all that the optimizer needs to go on from here: numbers, arrays and lists that will not change."""

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Annotated, Any, TypeAlias
 
 import numpy as np
@@ -10,9 +11,11 @@ from numpy.typing import ArrayLike
 from tiltmc._base.arrays import Array, Ranks
 from tiltmc._base.errors import JobError
 from tiltmc._expression.assembly import Assembly
+from tiltmc._expression.margins import ways_of
 from tiltmc._expression.parser import Parser
 from tiltmc._expression.syntax import OPERATOR_WORDS, may_jump, syntax_tree
 from tiltmc._expression.tape import LookUp, Program
+from tiltmc._protocols.payoff import Margins
 
 Constants: TypeAlias = Mapping[str, Annotated[ArrayLike, Ranks((0, 1, 2))]]
 
@@ -50,7 +53,7 @@ class Formula:
                 raise JobError(f"{error.problem}. The word `{word}` is reserved; choose another name", key) from None
             raise error.under(key) from None
         self._nodes = value, margin if margin and margin.shape == value.shape else None
-        self._values = Program([value])
+        self._source, self._values = (text, variables, constants or {}), Program([value])
         self._scored = Program([value, margin]) if margin and margin.shape == value.shape else None
         self.shape = value.shape
         self.variables = self._values.variables
@@ -88,3 +91,21 @@ class Formula:
             return self(look_up, count), None
         values, margins = (_filled(array, (*self.shape, count)) for array in self._scored(look_up))
         return values, margins
+
+    @cached_property
+    def _parts(self) -> tuple[Program, list[list[int]]] | None:
+        if self.shape or self._scored is None:
+            return None
+        parser = Parser(*self._source[1:], tie=1e-300)
+        margin = parser.term(syntax_tree(self._source[0])).margin
+        if not margin or sum(map(len, ways := ways_of(parser.tape, margin))) < 2:
+            return None
+        columns = {node: at for at, node in enumerate(dict.fromkeys(node for way in ways for node in way))}
+        return Program(list(columns)), [[columns[node] for node in way] for way in ways]
+
+    def margins(self, look_up: LookUp, count: int) -> Margins | None:
+        """Return the simple margins of which a number's margin is made, if there are several."""
+        if self._parts is None:
+            return None
+        program, ways = self._parts
+        return Margins(np.array([_filled(part, (count,)) for part in program(look_up)]).T, ways)

@@ -46,9 +46,12 @@ class Term(NamedTuple):
 
 @attrs.define
 class Parser:
+    """A `tie`, too small to change anything else, gives a margin the right sign where its two sides are equal."""
+
     variables: Mapping[str, tuple[int, ...]]
     constants: Mapping[str, object]
     tape: Tape = attrs.field(factory=Tape)
+    tie: float = 0.0
     _depth: int = 0
 
     def term(self, node: ast.expr) -> Term:
@@ -151,6 +154,9 @@ class Parser:
         margin = apply("subtract", b, a) if relation.startswith("less") else apply("subtract", a, b)
         if relation in ("equal", "not_equal"):
             margin = apply("abs", margin) if relation == "not_equal" else apply("negative", apply("abs", margin))
+        if self.tie:
+            holds = relation in ("less_equal", "greater_equal", "equal")
+            margin = apply("add", margin, self.tape.constant(self.tie if holds else -self.tie))
         return Term(apply(relation, a, b), None if margin.is_constant else margin)
 
     def _choice(self, test: Term, then: Term, otherwise: Term) -> Term:

@@ -1,7 +1,7 @@
 """A payoff, and what it may also do."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from tiltmc._base.arrays import Array
 from tiltmc._protocols.paths import Layout, Paths
@@ -21,6 +21,27 @@ class ScoredPayoff(Payoff, Protocol):
 
     def scored(self, paths: Paths) -> tuple[Array, Array | None]:
         """Return the values, and scores that rise toward where it pays and are positive there."""
+
+
+class Margins(NamedTuple):
+    """`values` is `(n, m)`. The payoff pays where, for one of the `ways`, all of those columns are positive."""
+
+    values: Array
+    ways: Sequence[Sequence[int]]
+
+
+class MarginsPayoff(Protocol):
+    """A payoff that shows the conditions of which it is made, so that each is sought in its own units."""
+
+    def margins(self, paths: Paths) -> Margins | None:
+        """Return None if there is only one."""
+
+
+class ThresholdPayoff(Protocol):
+    """A payoff that can write the event of its passing a level, so that a quantile gains from that event's form."""
+
+    def beyond(self, level: float, *, upward: bool) -> Payoff | None:
+        """Return the event that its value is at least `level` if `upward`, and otherwise at most."""
 
 
 class ConstantPayoff(Protocol):

@@ -7,7 +7,7 @@ suits discrete losses too. The shortfall is q + E(loss - q)+ / tail (Rockafellar
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import attrs
@@ -21,6 +21,8 @@ from tiltmc import (
     DatedPayoff,
     Estimate,
     Layout,
+    Margins,
+    MarginsPayoff,
     Notice,
     Oracle,
     Paths,
@@ -30,6 +32,7 @@ from tiltmc import (
     Run,
     Tally,
     Terms,
+    ThresholdPayoff,
     Tilted,
     Trait,
     component,
@@ -53,7 +56,7 @@ _REPLICATES = 32  # Student's t is then within 4% of the normal
 _PLAIN = Candidate(measure={"type": "none", "stepwise": True})
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class _Beyond:
     """The event that `sign` times a payoff reaches a threshold."""
 
@@ -68,6 +71,14 @@ class _Beyond:
 
     def reads_dates(self, layout: Layout) -> bool:
         return not supports(self.payoff, DatedPayoff) or self.payoff.reads_dates(layout)
+
+    @cached_property
+    def _event(self) -> Any:
+        level, upward = self.sign * self.threshold, self.sign > 0
+        return self.payoff.beyond(level, upward=upward) if supports(self.payoff, ThresholdPayoff) else None
+
+    def margins(self, paths: Paths) -> Margins | None:
+        return self._event.margins(paths) if supports(self._event, MarginsPayoff) else None
 
     def values(self, paths: Paths) -> Array:
         return self.scored(paths)[0]

@@ -11,6 +11,7 @@ from tiltmc import (
     Formula,
     JobError,
     Layout,
+    Margins,
     Model,
     Paths,
     StepModel,
@@ -82,6 +83,13 @@ class Expression:
         values, scores = self._formula.on(paths.layout).scored(paths.variable, len(paths))
         return values * self._factor(paths.layout), scores
 
+    def margins(self, paths: Paths) -> Margins | None:
+        return self._formula.on(paths.layout).margins(paths.variable, len(paths))
+
+    def beyond(self, level: float, *, upward: bool) -> "Condition | None":
+        when = f"({self.value}\n) {'>=' if upward else '<='} {float(level)!r}"
+        return None if self.discount else Condition(when, constants=self.constants)
+
     def _factor(self, layout: Layout) -> float:
         return layout.discount if self.discount else 1.0
 
@@ -119,6 +127,9 @@ class Condition:
         # Where a chain must keep to a condition, the time for which it does is all that tells two failures apart.
         lasting = supports(model, JumpingModel) and horizon and "t" not in formula.variables
         return Rule(formula, rate=formula if lasting else None, passive=True).on(model)
+
+    def margins(self, paths: Paths) -> Margins | None:
+        return self._formula.on(paths.layout).margins(paths.variable, len(paths))
 
     def branches(self, model: Model) -> list["Condition"]:
         variables, constants = model.layout.variables, self._formula.constants(model.layout)

@@ -1,0 +1,117 @@
+"""Draw the normals inside one of several corners, and weigh them by the density of the whole mixture.
+
+For a union of half-spaces this is the sampler of Owen, Maximov and Chertkov (2019). theta holds the log of each
+corner's share, up to a constant.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from tiltmc import Array, JobError, Matrix, Model, NumberOrVector, Points, Trait, component, key
+from tiltmc_methods.numerics.corners import Corner
+from tiltmc_methods.numerics.truncated import Truncated
+from tiltmc_methods.numerics.weights import normalised
+
+_EVEN_SHARE = 0.02  # of the samples, dealt evenly, in case a corner is heavier than its planes say
+
+
+@attrs.frozen(eq=False, slots=False)
+class Corners:
+    corners: Sequence[Corner]
+
+    @cached_property
+    def _counts(self) -> Array:
+        return np.array([len(corner.low) for corner in self.corners])
+
+    @cached_property
+    def _firsts(self) -> Array:
+        return np.cumsum(self._counts) - self._counts
+
+    @cached_property
+    def _faces(self) -> Corner:
+        """The faces of all the corners, one after another."""
+        return Corner(*(np.concatenate(part) for part in zip(*(one[:-1] for one in self.corners), strict=True)), 0.0)
+
+    @property
+    def dim(self) -> int:
+        """The first uniform picks the corner, the next place the point in it, and the rest are the other normals."""
+        return 1 + int(self._counts.max()) + self._faces.axes.shape[1]
+
+    @property
+    def start(self) -> Array:
+        shares = normalised(np.array([corner.log_mass for corner in self.corners]))
+        return np.log((1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares))
+
+    def draw(self, theta: Array, points: Points) -> tuple[Array, Array]:
+        faces, depth = self._faces, int(self._counts.max())
+        chosen = np.searchsorted(np.cumsum(normalised(theta))[:-1], points.uniforms[:, 0])
+        noise = np.ascontiguousarray(points.normals(slice(1 + depth, None)))
+        for step in range(depth):
+            rows = slice(None) if step < self._counts.min() else np.flatnonzero(self._counts[chosen] > step)
+            face, own = self._firsts[chosen[rows]] + step, noise[rows]
+            axes, offsets = faces.axes[face], faces.shifts[face]
+            if step:
+                offsets = offsets + np.einsum("ij,ij->i", faces.carries[face], own)
+            law = Truncated.to(faces.low[face] - offsets, faces.high[face] - offsets, faces.softness[face])
+            wanted = faces.shifts[face] + law.quantiles(points.uniforms[rows, 1 + step])
+            axes *= (wanted - np.einsum("ij,ij->i", axes, own))[:, None]
+            noise[rows] += axes
+        return np.asfortranarray(noise), self.log_ratio(theta, noise)
+
+    def statistics(self, noise: Array) -> Array:
+        return noise
+
+    def log_ratio(self, theta: Array, statistics: Array) -> Array:
+        faces = self._faces
+        low, high, softness, shifts = (part[:, None] for part in (faces.low, faces.high, faces.softness, faces.shifts))
+        offsets = shifts + faces.carries @ statistics.T if faces.carries.any() else shifts
+        low, high, along = low - offsets, high - offsets, faces.axes @ statistics.T
+        inside = np.clip(along - shifts, low, high)
+        logs = (along * along - inside * inside) / 2 - np.abs(along - shifts - inside) / softness
+        logs -= Truncated.to(low, high, softness).log_mass
+        logs = np.add.reduceat(logs, self._firsts) if self._counts.max() > 1 else logs
+        logs += np.log(normalised(theta))[:, None]
+        top = logs.max(axis=0)
+        return -top - np.log(np.exp(np.maximum(logs - top, -700)).sum(axis=0))
+
+
+@component
+class HalfSpaces:
+    """Draw the normals z where conditions `normals[i] @ z > levels[i]` hold, in a union, a corner or both."""
+
+    normals: Matrix = key("A row for each condition, with a number for each of the model's normals.")
+    levels: NumberOrVector = key("What each row's product with the normals must pass.")
+    ways: Sequence[Sequence[int]] | None = key(
+        "Lists of rows, counted from 0. All the rows of one list must hold. If absent, any one row will do.",
+        default=None,
+    )
+    softness: NumberOrVector = key(
+        "How far, in standard deviations, the samples spill over each plane, in case the payoff's own edge is curved.",
+        default=0.1,
+        above=0,
+    )
+
+    needs: ClassVar = (Trait.GAUSSIAN,)
+    offers: ClassVar = (Trait.ON_REQUEST,)
+
+    def check(self, model: Model) -> None:
+        count, size = np.shape(self.normals)
+        if size != model.noise.dim:
+            raise JobError(f"has {size} columns, but the model is driven by {model.noise.dim} normals", "normals")
+        if not np.any(self.normals, axis=1).all():
+            raise JobError("a row is all zeros", "normals")
+        for name, given in (("levels", self.levels), ("softness", self.softness)):
+            if np.shape(given) not in ((), (count,)):
+                raise JobError(f"expected one number, or one for each of the {count} rows", name)
+        if self.ways is not None and not (self.ways and all(way and {*way} <= {*range(count)} for way in self.ways)):
+            raise JobError(f"each way must list some of the rows 0 to {count - 1}", "ways")
+
+    def family(self, model: Model) -> Corners:
+        sizes = np.linalg.norm(self.normals, axis=1)
+        parts = np.asarray(self.normals) / sizes[:, None], self.levels / sizes, self.softness + 0 * sizes
+        ways = self.ways or [[row] for row in range(len(sizes))]
+        return Corners([Corner.of(*(part[list(way)] for part in parts)) for way in ways])
