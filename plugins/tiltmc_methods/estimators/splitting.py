@@ -35,6 +35,13 @@ from tiltmc_methods.measures.untilted import OwnLaw
 from tiltmc_methods.samplers.pseudo import Pseudo
 
 _LAST_TRY, _LAST_ENDLESS_TRY = 4096, 64  # bound the chance at 1e-3; paths with no end are far dearer
+_LEAST_NUDGE = 0.03  # a plane 10 standard deviations out still takes steps of 0.2
+_STUCK = Notice(
+    "stuck-moves",
+    "The region is so thin that the particles hardly move in it, so a few lineages that were not drawn may hold much "
+    "of the value. Write the event with `or` and `and`, or give `Event` a margin for each of its parts.",
+    doubts=True,
+)
 
 
 @attrs.frozen(eq=False)
@@ -134,4 +141,5 @@ class Splitting:
         lineages = Lineages(run.problem, levels, [MoveSizes(**step) for step in pilot["steps"]], self.moves)
         estimate = sample_until_done(run, Series(run, lineages, Pseudo(), cost=lineages.cost))
         crude = max(estimate.value * (1 - estimate.value), 0) if Trait.EVENT in run.problem.traits else None
-        return attrs.evolve(estimate, variance_crude=crude, law=None).noting(splitting_levels=levels)
+        stuck = any(step.nudge < _LEAST_NUDGE for step in lineages.steps)
+        return attrs.evolve(estimate, variance_crude=crude, law=None).noting(*[_STUCK] * stuck, splitting_levels=levels)

@@ -16,9 +16,8 @@ _STANDS_OUT = 4.5  # standard errors that few of thousands of axes reach by chan
 _MANY = 8  # so many axes, narrowed alike, are walled in by their sum of squares
 _WALLED = 0.6  # a normal tail beyond a plane has a spread near 1 / (1 + its mean)
 _POINTS_PER_AXIS = 6  # with fewer, the least principal spread is mostly noise
-_WIDENINGS = np.geomspace(1, 2, 15)
+_WIDENINGS = np.linspace(0, 1, 20) ** 2  # powers of the most, dense near 1, where a large group's best lies
 _POWER = 3  # a finite third moment keeps the error bar itself steady
-_TURNING_PAYS = 3.0  # principal axes flatter themselves on the points that they were fitted to
 
 
 def _groups(values: Array, error: float) -> list[Any]:
@@ -35,7 +34,7 @@ def _groups(values: Array, error: float) -> list[Any]:
     return groups
 
 
-def _along(points: Array, weights: Array, log_masses: Array, blur: float) -> tuple[Array, Array]:
+def _along(points: Array, weights: Array, log_masses: Array, blur: float, walled: bool) -> tuple[Array, Array]:
     """Return the mean and the spread of each coordinate. Chance alone scatters their log variances by `blur`."""
     error, means = effective_size(weights) ** -0.5, weights @ points
     variances = np.maximum(weights @ (points - means) ** 2, 1e-300)
@@ -48,7 +47,7 @@ def _along(points: Array, weights: Array, log_masses: Array, blur: float) -> tup
             means[axes[alike]] = common * (abs(common) * np.sqrt(len(alike)) > _STANDS_OUT * noise)
         squares.append(((points[:, axes] - means[axes]) ** 2).sum(axis=1))
         spread, reach = np.sqrt(weights @ squares[-1] / len(axes)), np.abs(means[axes]).max()
-        if spread < 1 and (len(axes) >= _MANY or not reach or spread * (1 + reach) < _WALLED):
+        if spread < 1 and (walled or len(axes) >= _MANY or not reach or spread * (1 + reach) < _WALLED):
             # Points that fill a ball have less spread than the normal that best reaches its wall.
             spread = min(spread * np.sqrt(1 + 2 * (1 - spread**2) / len(axes)), 1.0)
         else:
@@ -56,15 +55,20 @@ def _along(points: Array, weights: Array, log_masses: Array, blur: float) -> tup
         spreads[axes] = 1.0 if abs(spread - 1) * np.sqrt(2 * len(axes)) < _STANDS_OUT * error else spread
     logs = (((points - means) / spreads) ** 2 - points**2).sum(axis=1) / 2
     for axes, square in zip(groups, squares, strict=True):
-        changes = np.outer(_WIDENINGS**-2 - 1, square / spreads[axes[0]] ** 2 / 2)
-        changes += len(axes) * np.log(_WIDENINGS)[:, None]
+        # A few points from another region must be able to keep an axis wide.
+        factors = max(2, 1.5 / (spread := spreads[axes[0]])) ** _WIDENINGS
+        changes = np.outer(factors**-2 - 1, square / spread**2 / 2) + len(axes) * np.log(factors)[:, None]
         best = int(np.argmin([log_sum(log_masses + (_POWER - 1) * (logs + change)) for change in changes]))
-        logs, spreads[axes] = logs + changes[best], spreads[axes] * _WIDENINGS[best]
+        logs, spreads[axes] = logs + changes[best], spread * factors[best]
     return means, spreads
 
 
-def ellipsoid(population: Population) -> Law:
-    """Return the law, with its axes along the coordinates or else along the points' principal axes."""
+def ellipsoid(population: Population, *, walled: bool) -> Law:
+    """Return the law, with its axes along the coordinates or else along the points' principal axes.
+
+    A normal that is narrower than a one-sided tail gives it huge weights. So an axis is narrowed only where the
+    points show walls on both sides, or the region is known to be `walled`.
+    """
     points, (count, dim) = population.points, population.points.shape
     weights = tempered(population.log_masses, min(count / 4, 100))
     log_masses = np.log(normalised(population.log_masses) + 1e-300) + (_POWER - 1) * population.log_values
@@ -72,11 +76,13 @@ def ellipsoid(population: Population) -> Law:
     def law(means: Array, spread: Array) -> Law:
         return Law(family := Mixtures(dim, 1, spread), family.pack(np.ones(1), means))
 
-    upright = law(*_along(points, weights, log_masses, 0.0))
+    upright = law(*_along(points, weights, log_masses, 0.0, walled))
     if not 1 < dim <= (size := effective_size(weights)) / _POINTS_PER_AXIS:
         return upright
     # A singular value keeps a spread of 1e-9, where an eigenvalue of the covariance would lose it.
     axes = np.linalg.svd(np.sqrt(weights)[:, None] * (points - weights @ points), full_matrices=False)[2].T
-    means, spreads = _along(points @ axes, weights, log_masses, np.sqrt(dim / size))
+    means, spreads = _along(points @ axes, weights, log_masses, np.sqrt(dim / size), walled)
     turned = law(axes @ means, axes * spreads)
-    return turned if _TURNING_PAYS * population.second_moment(turned) < population.second_moment(upright) else upright
+    # Each axis with a spread of its own flatters the law on the points that it was fitted to.
+    flattery = 1.2 * np.exp(dim * np.count_nonzero(spreads != np.median(spreads)) / size / 2)
+    return turned if flattery * population.second_moment(turned) < population.second_moment(upright) else upright

@@ -10,11 +10,12 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, Margins, Oracle, Problem
-from tiltmc_methods.numerics.corners import Corner
+from tiltmc_methods.numerics.corners import PARALLEL, Corner
 
 _STEPS = (1e-6, 4.0)  # of a difference: the second finds the slope of a discrete input
 _REACH = 2.0 ** np.arange(-1, 6)  # a tail beyond 32 standard deviations is under 1e-224
-_HALVINGS = 17  # place a plane to a tenth of the least softness
+_HALVINGS, _SHARPEST = 24, 1e-6  # they place a plane to about a tenth of that softness
+_ROUGH_HALVINGS = 8  # are enough for a curved edge
 _WITNESSES = 12  # points on a plane, which give its misfit to about a third
 _SPILL = 0.03  # of the samples fall outside flat faces, so that the error never rests on a few
 _ROUNDS = 4  # a design point seldom moves after that
@@ -69,8 +70,10 @@ class Planes:
         """Twice the misfit keeps the variance finite where the edge is a parabola."""
         least, steepness = np.ones(len(self.levels)), np.maximum(np.nan_to_num(self.levels, posinf=0), 0) + 1
         for way in map(list, self.ways):
-            least[way] = np.minimum(least[way], _SPILL / steepness[way].sum())
-        return np.maximum(least, 2 * self.misfits)
+            opposite = self.normals[way] @ self.normals[way].T < -PARALLEL
+            widths = np.where(opposite, np.abs(np.add.outer(self.levels[way], self.levels[way])), np.inf).min(axis=1)
+            least[way] = np.minimum(least[way], _SPILL * np.minimum(1 / steepness[way].sum(), widths))
+        return np.maximum(np.maximum(least, _SHARPEST), 2 * self.misfits)
 
     def corners(self) -> list[Corner]:
         parts = self.normals, self.levels, self.softness
@@ -84,12 +87,12 @@ class Planes:
         points = starts + distances[:, None] * self.normals[rows]
         return self._values(points)[np.arange(len(rows)), rows] > 0
 
-    def _crossings(self, rows: Array, starts: Array) -> Array:
+    def _crossings(self, rows: Array, starts: Array, halvings: int = _HALVINGS) -> Array:
         """Return how far along its normal each margin starts to hold: infinity if never, and minus that if always."""
         near, far = np.zeros(len(rows)), np.full(len(rows), np.inf)
         held = self._holds(rows, starts, near)
         signs = np.where(held, -1.0, 1.0)
-        for turn in range(len(_REACH) + _HALVINGS):
+        for turn in range(len(_REACH) + halvings):
             searching = turn < len(_REACH)
             if len(at := np.flatnonzero(np.isinf(far) == searching)):
                 tried = np.full(len(at), _REACH[turn]) if searching else (near[at] + far[at]) / 2
@@ -143,16 +146,16 @@ class Planes:
 
     def _measure(self, rows: Array, rng: np.random.Generator) -> bool:
         """Move each plane to the mean of its margin's edge, and note the misfit. Tell whether all are near."""
-        if len(rows) * _WITNESSES * _HALVINGS > 2 * _MOST_PER_ROUND:
+        if len(rows) * _WITNESSES * _ROUGH_HALVINGS > _MOST_PER_ROUND:
             return False
         if len(rows):
-            gaps = self._crossings(*self._witnesses(rows, rng)).reshape(-1, _WITNESSES)
+            gaps = self._crossings(*self._witnesses(rows, rng), _ROUGH_HALVINGS).reshape(-1, _WITNESSES)
             # A point from which the margin never holds only wastes samples.
             gaps = np.minimum(gaps, _MOST_MISFIT)
             if not np.sqrt((gaps**2).mean(axis=1)).max() < _MOST_MISFIT:
                 return False
             self.levels[rows] += gaps.mean(axis=1)
-            self.misfits[rows] = gaps.std(axis=1, ddof=1)
+            self.misfits[rows] = np.maximum(gaps.std(axis=1, ddof=1), _REACH[0] / 2**_ROUGH_HALVINGS)
         return True
 
     def _one_sided(self, rng: np.random.Generator) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from tiltmc import Array
 from tiltmc_methods.numerics.truncated import Truncated
 
-_PARALLEL = 1 - 1e-7  # what finite differences leave of a cosine of 1
+PARALLEL = 1 - 1e-7  # what finite differences leave of a cosine of 1
 _LEAST_NEW = 0.02  # a face with less of a direction of its own is left to the payoff
 _MOST_STEPS = 50  # Newton's method takes under 10 unless the corner is empty
 
@@ -33,7 +33,7 @@ class Corner(NamedTuple):
     def of(cls, normals: Array, levels: Array, softness: Array) -> "Corner":
         """Return the corner where `normals @ z > levels`, for rows of length 1."""
         cosines = normals @ normals.T
-        tops = np.maximum(np.where(cosines < -_PARALLEL, -levels, np.inf).min(axis=1), levels + softness)
+        tops = np.maximum(np.where(cosines < -PARALLEL, -levels, np.inf).min(axis=1), levels + softness)
         rest, reached, axes, faces = normals.copy(), np.zeros(len(levels)), [], []
         while (free := np.flatnonzero((sizes := np.linalg.norm(rest, axis=1)) > _LEAST_NEW)).size:
             laws = Truncated.to(*((end - reached)[free] / sizes[free] for end in (levels, tops)), softness[free])
@@ -44,7 +44,7 @@ class Corner(NamedTuple):
         frame = np.array(axes)
         own = np.einsum("ij,ij->i", normals[faces], frame)
         links = np.tril(normals[faces] @ frame.T, -1) / own[:, None]
-        links[np.abs(links) < 1 - _PARALLEL] = 0
+        links[np.abs(links) < 1 - PARALLEL] = 0
         low, high, softness = (part[faces] / own for part in (levels, tops, softness))
         pushes = _minimax(links, low, high, softness)
         shifts = links.T @ pushes

@@ -63,10 +63,7 @@ class _Selection:
         candidates = [one for one in proposed if self.stepwise or not (one.stepwise or one.branches)]
         self.fallback = next((one for one in candidates if one.estimator), self.fallback)
         size = best.estimate.samples if (best := self.best) and best.passed else FIRST_TRIAL
-        # A fallback costs millions of evaluations, so a longer trial may spare it.
-        trials = trial(
-            self.run, [one for one in candidates if not one.estimator], size, LONGEST_TRIAL if self.fallback else 4096
-        )
+        trials = trial(self.run, [one for one in candidates if not one.estimator], size)
         self.owners |= dict.fromkeys(trials, name)
         return trials
 
@@ -90,6 +87,14 @@ class _Selection:
             if supports(strategy, MendingStrategy) and (mends := mends + 1) <= _MOST_MENDS:
                 waiting += self._try(name, strategy.mended(self.run, first))
             waiting = [one for one in sorted(waiting, key=lambda one: one.rank) if one.passed or one.rank <= first.rank]
+
+    def persist(self) -> None:
+        """Give the closest of the failed candidates a longer trial, which may spare a fallback its millions."""
+        if self.fallback and (best := self.best) and not best.passed and not best.missed:
+            size = 4 * best.estimate.samples
+            if size and (longer := trial(self.run, [best.candidate], size, LONGEST_TRIAL)[0]).estimate.samples:
+                self.owners[longer] = self.owners.pop(best)
+                self._audit(longer)
 
     def _verdict(self, trial: Trial, best: Trial) -> str:
         if not trial.estimate.samples:
@@ -160,6 +165,7 @@ def choose(run: Run, *, stepwise: bool = True) -> Choice | None:
         except Exception as error:
             errors[name] = error
         notices[name], run.notices = run.notices[known:], run.notices[:known]
+    selection.persist()
     best = selection.best
     for name, problem in errors.items():
         if not (best and best.passed):

@@ -4,7 +4,7 @@ This is the multilevel cross-entropy method (Rubinstein 1999). Its samples are i
 Markov moves would stick in a thin cone and lose its other half.
 """
 
-from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -13,36 +13,63 @@ from tiltmc_methods.exploration.ellipsoids import ellipsoid
 from tiltmc_methods.exploration.population import Law, Population
 from tiltmc_methods.exploration.subset import affordable
 from tiltmc_methods.measures.mixture import Mixtures
+from tiltmc_methods.selection.trial import Trial, tried
+from tiltmc_methods.strategies.branches import by_branches
 from tiltmc_methods.strategies.paths import needs_feedback
 
 _EFFORT = 2**15  # ten levels and two last fits
 _BATCH, _ELITE = 2048, 0.15  # 300 points fit a spread to 4%
+_SIGHTINGS, _LARGEST = 6, 2**16  # of a lesser region that is worth one tolerance, among the points of a level
 _MOST_NUMBERS = 2**22  # 32 MB
 _MOST_LEVELS = 60  # reach about 1e-25
-_PATIENCE = 4  # levels without a gain, after which one normal law does not suit the region
+_FIRST_LEVELS, _FIRST_FACTOR = 3, 3  # a lesser region shows only in the first levels, so they are drawn larger
+_LEAST_FALL = np.log(1.8)  # of the level's probability; a law that suits the region gives about 5
+_MOST_PAUSES = 2  # one to find the walls, and one by chance
 _LAST_FITS = 2  # the second is on samples that already pay often
 _SHARE = 0.75  # of the budget, as `normals` may have spent 0.6
 
 
-def _climbed(oracle_for: Callable[[Law], Oracle], dim: int) -> Law | None:
-    law = Law(family := Mixtures(dim, 1), family.start)
-    best, idle, fits = -np.inf, 0, 0
-    for _ in range(_MOST_LEVELS):
-        oracle = oracle_for(law)
-        batch = oracle.draw(law.theta, affordable(oracle, min(max(_BATCH, 8 * dim), max(_MOST_NUMBERS // dim, 64)), 8))
+def _size(run: Run) -> int:
+    dim, tolerance = run.problem.model.noise.dim, run.settings.rel_tol or 1
+    return int(min(max(_BATCH, 8 * dim, _SIGHTINGS / _ELITE / tolerance), _LARGEST))
+
+
+def _climbed(run: Run) -> Law | None:
+    law = Law(family := Mixtures(run.problem.model.noise.dim, 1), family.start)
+    size = min(_size(run), max(_MOST_NUMBERS // family.size, 64))
+    last, pauses, fits = np.inf, 0, 0
+    for level in range(_MOST_LEVELS):
+        oracle = Oracle(run, law.family, 0, share=_SHARE)
+        batch = oracle.draw(law.theta, affordable(oracle, size * (_FIRST_FACTOR if level < _FIRST_LEVELS else 1), 8))
         if batch.scores is None:
             return None
-        if arrived := batch.hits >= _ELITE / 2 * len(batch):
-            values = batch.values
-        else:
-            level = np.quantile(batch.scores, 1 - _ELITE)
-            best, idle, values = max(best, level), (idle + 1) * (level <= best), 1.0 * (batch.scores >= level)
-        law = ellipsoid(Population.of(batch.statistics, values, batch.log_weights))
+        arrived = batch.hits >= _ELITE / 2 * len(batch)
+        values = batch.values if arrived else 1.0 * (batch.scores >= np.quantile(batch.scores, 1 - _ELITE))
+        population = Population.of(batch.statistics, values, batch.log_weights)
+        # A shift alone climbs a one-sided region without a pause, so the first pause shows walls. Further ones show
+        # several regions, and going on would only wait for the chance that loses all but one.
+        pauses, last = pauses + (not arrived and population.log_mass > last - _LEAST_FALL), population.log_mass
+        if pauses > _MOST_PAUSES:
+            break
+        law = ellipsoid(population, walled=pauses > 0)
         if (fits := fits + arrived) == _LAST_FITS:
             return law
-        if idle == _PATIENCE:
-            break
     return None
+
+
+def _candidate(law: Law) -> Candidate:
+    sizes = np.linalg.norm(np.atleast_2d(law.family.spread), axis=0)
+    return Candidate(
+        words=f"one normal with spreads from {sizes.min():.2g} to {sizes.max():.2g}",
+        measure={"type": "mixture", "components": 1, "spread": law.family.spread},
+        parameter=law.theta,
+    )
+
+
+def _tried(run: Run) -> Trial:
+    if not (law := _climbed(run)) or not (found := tried(run, _candidate(law), _BATCH)).passed:
+        raise LookupError
+    return found
 
 
 @component
@@ -54,18 +81,10 @@ class Spreads:
         return Trait.GAUSSIAN in problem.traits and supports(problem.payoff, ScoredPayoff) and not needs_feedback(problem)
 
     def effort(self, run: Run) -> float:
-        return _EFFORT
+        return _EFFORT * _size(run) / _BATCH
 
     def propose(self, run: Run) -> list[Candidate]:
-        law = _climbed(lambda law: Oracle(run, law.family, 0, share=_SHARE), run.problem.model.noise.dim)
-        if law is None:
-            return []
-        spread = law.family.spread
-        sizes = np.linalg.norm(np.atleast_2d(spread), axis=0)
-        return [
-            Candidate(
-                words=f"one normal with spreads from {sizes.min():.2g} to {sizes.max():.2g}",
-                measure={"type": "mixture", "components": 1, "spread": spread},
-                parameter=law.theta,
-            )
-        ]
+        if len(run.problem.branches) > 1:
+            with suppress(LookupError):
+                return by_branches(run, _tried)
+        return [_candidate(law)] if (law := _climbed(run)) else []
