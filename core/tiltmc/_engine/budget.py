@@ -8,10 +8,12 @@ from tiltmc._base.notice import Notice
 from tiltmc._config.job import Settings
 from tiltmc._protocols.estimate import Estimate
 
+_RESERVED_TIME = 0.1  # a search costs far less than the sampling of any job that runs out of time
+
 
 @attrs.define(eq=False)
 class Budget:
-    """`evaluations` counts those of the payoff, and `reserved` holds some back from sampling.
+    """`evaluations` counts those of the payoff, and `reserved` holds some back from sampling, with some time.
 
     `work` counts the numbers that the samples go through.
     """
@@ -41,7 +43,7 @@ class Budget:
 
     @property
     def out_of_time(self) -> bool:
-        return self.seconds >= self.settings.max_seconds
+        return self.seconds >= self.settings.max_seconds * (1 - _RESERVED_TIME * bool(self.reserved))
 
     def short(self, estimate: Estimate) -> Estimate:
         """Return the estimate with a notice that a budget ran out, and of how far it got."""

@@ -36,7 +36,10 @@ _WIDTHS_WITHOUT_A_LEAD = (3.0, 8.0, 20.0)  # reach about 1e-3, 1e-15 and 1e-88
 
 @attrs.define(eq=False)
 class Exploration:
-    """What is known of where a problem pays. `laws` is empty if nowhere was found; its first is the best."""
+    """What is known of where a problem pays. `laws` is empty if nowhere was found; its first is the best.
+
+    It is `cut_short` unless it ended with a full search that found nothing left out.
+    """
 
     run: Run
     dim: int
@@ -50,6 +53,7 @@ class Exploration:
     log_probability: float = 0.0
     scored: bool = False
     cut_short: bool = False
+    _starved: bool = False
 
     @classmethod
     def _blank(cls, run: Run) -> "Exploration":
@@ -133,7 +137,9 @@ class Exploration:
 
     def _searched(self, law: Law, log_limit: float, log_least: float, distance: float) -> Population:
         search = RegionSearch(self._oracle(), self.dim, law, log_limit, log_least, self.notices)
-        return search.search(distance)
+        found, self._starved = search.search(distance), search.starved
+        self.cut_short = self._starved
+        return found
 
     def _fit(self) -> None:
         fitter = Fitter.of(self.population, self.subspace)
@@ -179,6 +185,7 @@ class Exploration:
                 searched_to = limit
             left_out = [probe.beyond(law, limit) for probe in self.probes]
             left_out = [part for part in left_out if len(part) and part.log_mass > least]
+            self.cut_short = self._starved or bool(left_out)
             searching = searching and len(self.probes[-1].beyond(law, limit)) > 0 and bool(left_out)
             if (ready and not left_out) or round_ == _ROUNDS:
                 return

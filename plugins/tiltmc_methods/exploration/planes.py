@@ -21,7 +21,7 @@ _SPILL = 0.03  # of the samples fall outside flat faces, so that the error never
 _ROUNDS = 4  # a design point seldom moves after that
 _MOST_PER_ROUND = 2**14  # evaluations; a whole exploration by the score costs about as much
 _MOST_MISFIT = 1.0  # standard deviations, beyond which a shifted normal does better
-_WIDE_POINTS = 512  # meet a second side of a margin some ten times
+_WIDE_POINTS = 256  # meet a second side of a margin about ten times
 
 
 def margins_at(problem: Problem, normals: Array) -> Margins | None:

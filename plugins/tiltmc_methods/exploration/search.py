@@ -14,17 +14,21 @@ from tiltmc_methods.exploration.subset import affordable
 from tiltmc_methods.measures.mixture import Mixtures
 
 _WIDE_POINTS = 768  # finds a cone that holds 1% of the directions
+_FEWEST_WIDE = 128  # finds one that holds 4%; a search with fewer proves nothing
 _WALKERS = 32  # four starts for each mode that may be kept
 _RAY = np.linspace(0, 1, 13)[1:]
 _POLISHES = 4  # each costs a gradient, and most rays settle in two
 _MOST_MODES = 8  # further ones are left to the next search
 _MOST_DUDS = 2  # the starts come likeliest first, so later ones are lighter still
-_PROBES = 128  # measure a region's mass to about 20%
+_PROBES, _FEWEST_PROBES = 128, 12  # measure a region's mass to about 20%; under a dozen, too few may pay
 
 
 @attrs.define(eq=False)
 class RegionSearch:
-    """Looks for points whose log term under `law` passes `log_limit`, in regions of mass over `log_least`."""
+    """Looks for points whose log term under `law` passes `log_limit`, in regions of mass over `log_least`.
+
+    A search is `starved` if the budget cut it so short that finding nothing means nothing.
+    """
 
     oracle: Oracle
     dim: int
@@ -33,6 +37,7 @@ class RegionSearch:
     log_least: float
     notices: list[Notice] = attrs.field(factory=list)
     modes: Array = attrs.field(init=False)
+    starved: bool = attrs.field(default=False, init=False)
 
     def _log_densities(self, points: Array) -> Array:
         """Return log(|payoff| * normal density), up to a constant, or -inf where the law needs no help."""
@@ -58,7 +63,10 @@ class RegionSearch:
     def _polished(self, point: Array, height: float, reach: float) -> tuple[Array, float]:
         """Turn the ray toward the gradient while that brings the region nearer."""
         for _ in range(_POLISHES):
-            if self.dim == 1 or gradients_in_reach(self.oracle, self.dim) < 1 or self.oracle.evaluations_left < 200:
+            short = self.oracle.evaluations_left < max(200, 4 * (self.dim + 1))
+            # An unpolished point in many dimensions looks far less likely than its region is.
+            self.starved |= short and height <= self.log_least
+            if self.dim == 1 or short or gradients_in_reach(self.oracle, self.dim) < 1:
                 break
             slope, length = uphill(self.oracle, point[None])[0], np.linalg.norm(point)
             if not slope.any() or length == 0:
@@ -86,13 +94,14 @@ class RegionSearch:
         return outer
 
     def _modes(self, distance: float, rng: np.random.Generator) -> list[Array]:
-        count = affordable(self.oracle, _WIDE_POINTS, 6)
+        count = affordable(self.oracle, _WIDE_POINTS, 2.5)
         widths = np.geomspace(1.5, max(distance, 3) + 1, count)[:, None]
         wide = widths * rng.standard_normal((count, self.dim))
         heights = self._log_densities(wide)
         if len(edge := self._past_the_support(wide)):
             wide, heights = np.concatenate([wide, edge]), np.append(heights, self._log_densities(edge))
         walkers = min(_WALKERS, np.isfinite(heights).sum(), int(self.oracle.evaluations_left / 4 / len(_RAY)))
+        self.starved = count < _FEWEST_WIDE or walkers < min(np.isfinite(heights).sum(), 2)
         if walkers < 1:
             return []
         starts = self._spread_out(wide[np.isfinite(heights)], heights[np.isfinite(heights)], walkers)
@@ -126,6 +135,7 @@ class RegionSearch:
         rng = self.oracle.generator()
         self.modes = modes = np.array(self._modes(distance, rng))
         each = min(_PROBES, int(self.oracle.evaluations_left / 2 / max(len(modes), 1)))
+        self.starved |= len(modes) > 0 and each < _FEWEST_PROBES
         if not len(modes) or each < 4:
             return Population.of(np.empty((0, self.dim)), np.empty(0), 0.0)
         family = Mixtures(self.dim, len(modes))

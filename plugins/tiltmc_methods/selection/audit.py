@@ -31,11 +31,15 @@ from tiltmc_methods.numerics.weights import log_sum
 
 UNSEEN = math.log(4)  # samples do vouch for terms a little over their largest
 _FEWEST_PROBES = 3  # one or two may be a fluke of the search
-_RESERVE, _MOST_RESERVED = 0.1, 4000  # a whole search takes about that many evaluations
+_RESERVE, _MOST_RESERVED = 0.3, 4000  # of the budget; a whole search takes about that many evaluations
 _LUCKY = 4  # a term that 4 of a trial's samples reach is all but sure to be reached again
 _ENOUGH_VISITS = 20  # a region that the final samples visit so often shows in their error
 
-_NOT_SEARCHED = Notice("not-searched", "No budget was left to search for missed regions; raise it.")
+_NOT_SEARCHED = Notice(
+    "not-searched",
+    "Too little budget was left to search for regions that the samples miss. Raise `max_evaluations` or `max_seconds`.",
+    doubts=True,
+)
 
 
 def log_stderr(estimate: Estimate) -> float:
@@ -88,7 +92,10 @@ def _search(run: Run, law: Law, estimate: Estimate, log_least: float, share: flo
     )
     search = RegionSearch(oracle, problem.model.noise.dim, Law(family, law.theta), limit, log_least)
     # No region of an event matters beyond the distance at which the whole tail is under `log_least`.
-    return search, search.search(math.sqrt(2 * max(-log_least, 0)) if Trait.EVENT in problem.traits else 4.0)
+    found = search.search(math.sqrt(2 * max(-log_least, 0)) if Trait.EVENT in problem.traits else 4.0)
+    if search.starved:
+        raise BudgetSpent("max_evaluations")
+    return search, found
 
 
 class Missed(NamedTuple):
@@ -123,7 +130,7 @@ def foreseen(
 
 def searched(run: Run, family: Family, sample: Callable[[], Estimate]) -> Estimate:
     """Call `sample`, and then search the normals for regions that the law at its `parameter` misses."""
-    run.reserved = int(min(_RESERVE * run.budget, _MOST_RESERVED))
+    run.reserved = int(min(_RESERVE * run.budget, _MOST_RESERVED, 0.7 * run.evaluations_left))
     if run.settings.samples:
         run.reserved = int(max(min(run.reserved, run.evaluations_left + run.reserved - run.settings.samples), 0))
     estimate = sample()

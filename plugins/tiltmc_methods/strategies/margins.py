@@ -10,7 +10,7 @@ from tiltmc_methods.measures.mixture import Mixtures
 from tiltmc_methods.strategies.paths import needs_feedback
 
 _EFFORT = 4096  # a slope, an edge and a check for each of some tens of margins
-_SHARE = 0.25  # of the budget, which leaves `normals` enough if the margins are not flat
+_SHARE = 0.4  # of the budget, which leaves `normals` enough if the margins are not flat
 _CURVED = 0.05  # a misfit, in standard deviations, at which shifted normals are worth a trial
 
 
