@@ -25,6 +25,11 @@ def _over_a_normal(function, low=-12, high=12, **keys):
     return integrate.quad(lambda z: stats.norm.pdf(z) * function(z), low, high, epsabs=0, limit=400, **keys)[0]
 
 
+def _of_correlated_exponentials(rho, level, share):
+    """`share` takes one input's chance of passing the level, given the common factor, to the system's."""
+    return _over_a_normal(lambda z: share(tail((stats.norm.isf(np.exp(-level)) - rho**0.5 * z) / (1 - rho) ** 0.5)))
+
+
 def _stripes():
     starts = (np.arcsin(0.8) + 2 * np.pi * np.arange(-10, 10)) / 5
     return tail(4) * np.sum(tail(starts) - tail(starts + (np.pi - 2 * np.arcsin(0.8)) / 5))
@@ -88,6 +93,36 @@ PROBLEMS = {
     ),
     "cone": Problem(
         "a cone with its tip at the origin", gaussian(9), event("x[0] > 12 * sqrt(mean(x[1:]**2))"), stats.t.sf(12, 8)
+    ),
+    "double-cone": Problem(
+        "two thin cones, from a ratio of squares",
+        gaussian(4),
+        event("x[0]**2 / mean(x[1:]**2) > 2e5"),
+        stats.f.sf(2e5, 1, 3),
+    ),
+    "any-of-40-loads": Problem(
+        "a union of correlated loads",
+        _inputs("expon", 40) | {"correlation": 0.5},
+        event("max(x) > 16"),
+        _of_correlated_exponentials(0.5, 16, lambda one: -np.expm1(40 * np.log1p(-one))),
+    ),
+    "all-of-40-loads": Problem(
+        "a corner of correlated loads",
+        _inputs("expon", 40) | {"correlation": 0.3},
+        event("min(x) > 1.5"),
+        _of_correlated_exponentials(0.3, 1.5, lambda one: one**40),
+    ),
+    "cut-sets": Problem(
+        "three corners, in units of their own",
+        gaussian(6),
+        event("(x[0] > 3 and x[1] > 3) or (1e4 * x[2] > 3e4 and x[3] < -3) or min(x[4:]) / 1e3 > 3e-3"),
+        1 - (1 - tail(3) ** 2) ** 3,
+    ),
+    "curved-corner": Problem(
+        "a corner whose three faces are parabolas",
+        gaussian(6),
+        event("min(x[:3] - 0.1 * x[3:]**2) > 2.5"),
+        _over_a_normal(lambda z: tail(2.5 + 0.1 * z * z)) ** 3,
     ),
     "product": Problem(
         "a tiny product of uniforms",

@@ -43,6 +43,7 @@ TABLES = {
     ("payoff", "hit"): {"type": "hit", "target": "x[0] > 40"},
     ("payoff", "accumulate"): {"type": "accumulate", "rate": "x[0]"},
     ("measure", "proposal"): {"type": "proposal", "inputs": [{"dist": "t", "df": 5}]},
+    ("measure", "half-spaces"): {"type": "half-spaces", "normals": [[1.0] * 3], "levels": -1, "softness": 1},
     ("estimator", "quantile"): {"type": "quantile", "level": 0.99},
 }
 

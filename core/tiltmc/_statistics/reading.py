@@ -18,7 +18,7 @@ FEWEST_EFFECTIVE = 20  # under it, the error of the error passes a third
 _FEWEST_CARRIERS = 25  # with more, the variance is steady whatever the tail's fit says
 _SHOWN = 48  # enough for a picture of the tail
 _HEAVY_TAIL = 0.55  # the variance is infinite from 0.5; the rest allows for the fit's noise
-_FREEDOM_AFTER_STOPPING = 0.6
+_FREEDOM_AFTER_STOPPING = 0.6  # lifts the coverage of runs on four scrambles from 90% to 95%
 _ROUNDING = 4 * sys.float_info.epsilon  # what summing leaves of the last digits
 
 
