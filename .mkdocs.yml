@@ -33,6 +33,7 @@ nav:
       - methods/multilevel.md
       - methods/mean-shift.md
       - methods/mixture.md
+      - methods/half-spaces.md
       - methods/bypass.md
       - methods/piecewise.md
       - methods/proposal.md

@@ -27,6 +27,7 @@ PROBLEMS = {
     "Early exercise": {"model": {"type": "black-scholes", **MARKET}, "payoff": PUT | {"exercise": "bermudan"}},
 }
 LEAST_KEYS = {
+    "half-spaces": {"type": "half-spaces", "levels": -1, "softness": 1},
     "proposal": {"type": "proposal", "inputs": [{"dist": "norm"}]},
     "quantile": {"type": "quantile", "level": 0.99},
 }

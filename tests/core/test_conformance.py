@@ -43,7 +43,7 @@ TABLES = {
     ("payoff", "hit"): {"type": "hit", "target": "x[0] > 40"},
     ("payoff", "accumulate"): {"type": "accumulate", "rate": "x[0]"},
     ("measure", "proposal"): {"type": "proposal", "inputs": [{"dist": "t", "df": 5}]},
-    ("measure", "half-spaces"): {"type": "half-spaces", "normals": [[1.0] * 3], "levels": -1, "softness": 1},
+    ("measure", "half-spaces"): {"type": "half-spaces", "levels": -0.5, "softness": 1},
     ("estimator", "quantile"): {"type": "quantile", "level": 0.99},
 }
 
@@ -62,6 +62,11 @@ class Exponential:
 
 
 PROBLEMS = {
+    "margins": {
+        "model": gaussian(2),
+        "payoff": {"type": "event", "when": "min(x) > 1"},
+        "value": stats.norm.sf(1) ** 2,
+    },
     "plain": {"model": Exponential(), "payoff": expression("x[0]"), "value": 1.0},
     "quantile": {"model": gaussian(), "payoff": expression("x[0]"), "value": stats.norm.ppf(0.99)},
 }

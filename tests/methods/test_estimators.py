@@ -11,6 +11,7 @@ from problems import PROBLEMS
 from support import MARKET, assert_matches, codes, event, expression, gaussian, solve
 
 WIDE = {"type": "proposal", "inputs": [{"dist": "t", "df": 5, "loc": 0.5}]}
+NEEDED = {"proposal": WIDE, "half-spaces": {"type": "half-spaces", "normals": [[1, 1]], "levels": 1, "softness": 1}}
 
 
 @pytest.mark.parametrize(("estimator", "measure", "optimizer", "allowed"), list(combinations()), ids=str)
@@ -21,7 +22,7 @@ def test_each_combination_matches_or_is_refused_before_sampling(estimator, measu
         rows.append(len(x))
         return 2 - x[:, 0] - x[:, 1]
 
-    job = {"estimator": estimator, "measure": WIDE if measure == "proposal" else measure, "optimizer": optimizer}
+    job = {"estimator": estimator, "measure": NEEDED.get(measure, measure), "optimizer": optimizer}
     if estimator == "quantile":
         job["estimator"] = {"type": "quantile", "level": 0.99}
     if allowed and estimator == "quantile":

@@ -47,7 +47,9 @@ def as_one_function(rng, laws, limits, parallel):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("spelling", [in_other_units, in_another_order, as_a_ratio, as_margins_in_python, as_one_function])
+@pytest.mark.parametrize(
+    "spelling", [in_other_units, in_another_order, as_a_ratio, as_margins_in_python, as_one_function]
+)
 def test_the_answer_does_not_depend_on_the_spelling(spelling, seed):
     *given, value = system(seed)
     laws, payoff = spelling(np.random.default_rng(seed), *given)

@@ -30,10 +30,14 @@ def chosen(result):
 )
 def test_an_expression_holds_just_where_one_of_its_ways_does(when, sizes):
     formula = tiltmc.Formula(when, {"x": (4,)}, condition=True)
-    x = np.random.default_rng(1).integers(-2, 3, (4, 2000)).astype(float)  # whole numbers, so that sides are often equal
+    x = (
+        np.random.default_rng(1).integers(-2, 3, (4, 2000)).astype(float)
+    )  # whole numbers, so that sides are often equal
     values, ways = formula.margins(lambda _: x, 2000)
     assert sizes is None or [len(way) for way in ways] == sizes
-    assert np.array_equal(np.any([(values[:, way] > 0).all(axis=1) for way in ways], axis=0), formula(lambda _: x, 2000))
+    assert np.array_equal(
+        np.any([(values[:, way] > 0).all(axis=1) for way in ways], axis=0), formula(lambda _: x, 2000)
+    )
 
 
 @pytest.mark.parametrize("when", ["sum(x) > 1", "sin(max(x)) > 0", "min(abs(x)) > 1"])
@@ -68,10 +72,9 @@ def test_the_quantile_of_a_maximum_gains_from_its_margins():
 
 
 def test_a_margin_with_two_sides_is_not_taken_for_a_plane():
-    """A law beyond the planes would see one of 4,096 corners, and no search of the whole event meets the others."""
-    payoff = tiltmc.Event(lambda x: 0.8 - np.abs(x), ways="all")
-    result = solve(gaussian(12), payoff, rel_tol=0.2, max_evaluations=10**6)
-    assert_matches(result, (2 * tail(0.8)) ** 12, 0.15)
+    """A law beyond the planes would see one of two corners, and no search of the whole event meets the other."""
+    payoff = tiltmc.Event(lambda x: np.column_stack([2 - np.abs(x[:, 0]), -x[:, 1:]]), ways="all")
+    assert not solve(gaussian(21), payoff, strategy="margins").reliable
 
 
 def test_the_chosen_half_spaces_can_be_named():

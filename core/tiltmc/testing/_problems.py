@@ -9,7 +9,7 @@ from tiltmc._base.abilities import supports
 from tiltmc._base.traits import Trait
 from tiltmc._protocols.model import RefinableModel
 from tiltmc._protocols.paths import Paths
-from tiltmc._protocols.payoff import BranchingPayoff, ConstantPayoff, ScoredPayoff
+from tiltmc._protocols.payoff import BranchingPayoff, ConstantPayoff, MarginsPayoff, ScoredPayoff
 from tiltmc._protocols.problem import IntegrablePayoff, Problem
 from tiltmc._protocols.walk import ShortcutModel, follow
 from tiltmc.testing._subject import ERRORS, Subject, arrays_of, copied, points, require, same
@@ -79,6 +79,12 @@ def scores_agree_with_values(subject: Subject) -> None:
     require(scores is None or (scores[values != 0] >= 0).all(), "a score is negative where the payoff pays")
 
 
+def margins_hold_where_it_pays(subject: Subject) -> None:
+    if found := subject.payoff.margins(paths := subject.problem.paths(_noise(subject, 1024))):
+        holds = np.any([(found.values[:, list(way)] > 0).all(axis=1) for way in found.ways], axis=0)
+        require(holds[subject.payoff.values(paths) != 0].all(), "it pays where none of the ways of its `margins` holds")
+
+
 def branches_sum_to_it(subject: Subject) -> None:
     whole, *parts = (one.evaluate(_noise(subject, 1024))[0] for one in (subject.problem, *subject.problem.branches))
     require(np.allclose(sum(parts), whole), "its `branches` do not sum to its values")
@@ -115,6 +121,7 @@ def refining_keeps_the_layout(subject: Subject) -> None:
 
 _ABILITIES: dict[type, Callable[[Subject], None]] = {
     ScoredPayoff: scores_agree_with_values,
+    MarginsPayoff: margins_hold_where_it_pays,
     BranchingPayoff: branches_sum_to_it,
     ConstantPayoff: constant_is_its_value,
     IntegrablePayoff: integrating_keeps_the_mean,

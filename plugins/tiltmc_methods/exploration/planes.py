@@ -8,9 +8,12 @@ from functools import partial
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from tiltmc import Array, Margins, Oracle, Problem
 from tiltmc_methods.numerics.corners import PARALLEL, Corner
+
+Rows = NDArray[np.integer]
 
 _STEPS = (1e-6, 4.0)  # of a difference: the second finds the slope of a discrete input
 _REACH = 2.0 ** np.arange(-1, 6)  # a tail beyond 32 standard deviations is under 1e-224
@@ -83,11 +86,11 @@ class Planes:
         parts = self.oracle.apply(partial(margins_at, self.problem), points)
         return np.concatenate([part.values for part in parts if part])
 
-    def _holds(self, rows: Array, starts: Array, distances: Array) -> Array:
+    def _holds(self, rows: Rows, starts: Array, distances: Array) -> NDArray[np.bool]:
         points = starts + distances[:, None] * self.normals[rows]
         return self._values(points)[np.arange(len(rows)), rows] > 0
 
-    def _crossings(self, rows: Array, starts: Array, halvings: int = _HALVINGS) -> Array:
+    def _crossings(self, rows: Rows, starts: Array, halvings: int = _HALVINGS) -> Array:
         """Return how far along its normal each margin starts to hold: infinity if never, and minus that if always."""
         near, far = np.zeros(len(rows)), np.full(len(rows), np.inf)
         held = self._holds(rows, starts, near)
@@ -100,7 +103,7 @@ class Planes:
                 near[at], far[at] = np.where(crossed, near[at], tried), np.where(crossed, tried, far[at])
         return signs * (near + far) / 2
 
-    def _place(self, rows: Array, points: Array) -> None:
+    def _place(self, rows: Rows, points: Array) -> None:
         """Take each margin's slope at its own point, or all at a single one, and find its edge along that."""
         dim, slopes = points.shape[1], np.zeros((len(rows), points.shape[1]))
         for step in _STEPS:
@@ -126,7 +129,7 @@ class Planes:
         self.ways = list(kept)
         return bool(self.ways) and all(self.ways)
 
-    def _feet(self, rows: Array, scatter: Array | float = 0.0) -> Array:
+    def _feet(self, rows: Rows, scatter: Array | float = 0.0) -> Array:
         """Return, on each margin's plane, the point nearest to the centre of its likeliest way, once scattered."""
         centres = np.zeros_like(self.normals)
         for corner, way in sorted(zip(self.corners(), self.ways, strict=True), key=lambda pair: pair[0].log_mass):
@@ -134,17 +137,17 @@ class Planes:
         points, normals = centres[rows] + scatter, self.normals[rows]
         return points + (self.levels[rows] - np.einsum("ij,ij->i", points, normals))[:, None] * normals
 
-    def _witnesses(self, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _witnesses(self, rows: Rows, rng: np.random.Generator) -> tuple[Rows, Array]:
         each = rows.repeat(_WITNESSES)
         return each, self._feet(each, rng.standard_normal((len(each), self.normals.shape[1])))
 
-    def _curved(self, rows: Array, rng: np.random.Generator) -> Array:
+    def _curved(self, rows: Rows, rng: np.random.Generator) -> Rows:
         each, points = self._witnesses(rows, rng)
         nudges = self.softness[each] / 2
         flat = self._holds(each, points, nudges) & ~self._holds(each, points, -nudges)
         return rows[~flat.reshape(-1, _WITNESSES).all(axis=1)]
 
-    def _measure(self, rows: Array, rng: np.random.Generator) -> bool:
+    def _measure(self, rows: Rows, rng: np.random.Generator) -> bool:
         """Move each plane to the mean of its margin's edge, and note the misfit. Tell whether all are near."""
         if len(rows) * _WITNESSES * _ROUGH_HALVINGS > _MOST_PER_ROUND:
             return False

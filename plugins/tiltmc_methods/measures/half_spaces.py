@@ -10,13 +10,19 @@ from typing import ClassVar
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from tiltmc import Array, JobError, Matrix, Model, NumberOrVector, Points, Trait, component, key
 from tiltmc_methods.numerics.corners import Corner
 from tiltmc_methods.numerics.truncated import Truncated
 from tiltmc_methods.numerics.weights import normalised
 
+_MOST_IMPLIED = 2048  # normals, whose identity matrix takes 32 MB
 _EVEN_SHARE = 0.02  # of the samples, dealt evenly, in case a corner is heavier than its planes say
+
+
+def _joined(parts: Sequence[Array]) -> Array:
+    return np.concatenate(np.atleast_1d(*parts)) if len(parts) > 1 else parts[0]
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -24,17 +30,17 @@ class Corners:
     corners: Sequence[Corner]
 
     @cached_property
-    def _counts(self) -> Array:
+    def _counts(self) -> NDArray[np.integer]:
         return np.array([len(corner.low) for corner in self.corners])
 
     @cached_property
-    def _firsts(self) -> Array:
+    def _firsts(self) -> NDArray[np.integer]:
         return np.cumsum(self._counts) - self._counts
 
     @cached_property
     def _faces(self) -> Corner:
         """The faces of all the corners, one after another."""
-        return Corner(*(np.concatenate(part) for part in zip(*(one[:-1] for one in self.corners), strict=True)), 0.0)
+        return Corner._make(map(_joined, zip(*self.corners, strict=True)))
 
     @property
     def dim(self) -> int:
@@ -83,8 +89,11 @@ class Corners:
 class HalfSpaces:
     """Draw the normals z where conditions `normals[i] @ z > levels[i]` hold, in a union, a corner or both."""
 
-    normals: Matrix = key("A row for each condition, with a number for each of the model's normals.")
     levels: NumberOrVector = key("What each row's product with the normals must pass.")
+    normals: Matrix | None = key(
+        "A row for each condition, with a number for each of the model's normals. If absent, each normal is one.",
+        default=None,
+    )
     ways: Sequence[Sequence[int]] | None = key(
         "Lists of rows, counted from 0. All the rows of one list must hold. If absent, any one row will do.",
         default=None,
@@ -98,11 +107,16 @@ class HalfSpaces:
     needs: ClassVar = (Trait.GAUSSIAN,)
     offers: ClassVar = (Trait.ON_REQUEST,)
 
+    def _rows(self, model: Model) -> Array:
+        if self.normals is None and model.noise.dim > _MOST_IMPLIED:
+            raise JobError(f"needed for a model with more than {_MOST_IMPLIED:,} normals", "normals")
+        return np.eye(model.noise.dim) if self.normals is None else np.asarray(self.normals)
+
     def check(self, model: Model) -> None:
-        count, size = np.shape(self.normals)
+        count, size = (rows := self._rows(model)).shape
         if size != model.noise.dim:
             raise JobError(f"has {size} columns, but the model is driven by {model.noise.dim} normals", "normals")
-        if not np.any(self.normals, axis=1).all():
+        if not rows.any(axis=1).all():
             raise JobError("a row is all zeros", "normals")
         for name, given in (("levels", self.levels), ("softness", self.softness)):
             if np.shape(given) not in ((), (count,)):
@@ -111,7 +125,7 @@ class HalfSpaces:
             raise JobError(f"each way must list some of the rows 0 to {count - 1}", "ways")
 
     def family(self, model: Model) -> Corners:
-        sizes = np.linalg.norm(self.normals, axis=1)
-        parts = np.asarray(self.normals) / sizes[:, None], self.levels / sizes, self.softness + 0 * sizes
+        sizes = np.linalg.norm(rows := self._rows(model), axis=1)
+        parts = rows / sizes[:, None], self.levels / sizes, self.softness + 0 * sizes
         ways = self.ways or [[row] for row in range(len(sizes))]
         return Corners([Corner.of(*(part[list(way)] for part in parts)) for way in ways])

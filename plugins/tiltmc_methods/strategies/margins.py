@@ -26,7 +26,9 @@ class MarginPlanes:
 
     def serves(self, run: Run) -> bool:
         problem = run.problem
-        return Trait.GAUSSIAN in problem.traits and supports(problem.payoff, MarginsPayoff) and not needs_feedback(problem)
+        return (
+            Trait.GAUSSIAN in problem.traits and supports(problem.payoff, MarginsPayoff) and not needs_feedback(problem)
+        )
 
     def effort(self, run: Run) -> float:
         return _EFFORT

@@ -78,7 +78,9 @@ class Spreads:
 
     def serves(self, run: Run) -> bool:
         problem = run.problem
-        return Trait.GAUSSIAN in problem.traits and supports(problem.payoff, ScoredPayoff) and not needs_feedback(problem)
+        return (
+            Trait.GAUSSIAN in problem.traits and supports(problem.payoff, ScoredPayoff) and not needs_feedback(problem)
+        )
 
     def effort(self, run: Run) -> float:
         return _EFFORT * _size(run) / _BATCH
