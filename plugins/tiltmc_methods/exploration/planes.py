@@ -54,8 +54,7 @@ class Planes:
             return None
         planes = cls(oracle, problem, found.ways, np.zeros((count, dim)), np.zeros(count), np.zeros(count))
         # Off the origin, where a symmetric margin has no slope.
-        start, curved = 0.1 * rng.standard_normal((1, dim)), np.arange(count)
-        planes._place(curved, start)
+        planes._place(np.arange(count), 0.1 * rng.standard_normal((1, dim)))
         if not planes._drop_the_settled(rng):
             return None
         curved = planes._curved(np.unique(np.concatenate(planes.ways)), rng)

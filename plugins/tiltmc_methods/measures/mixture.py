@@ -149,7 +149,7 @@ class Mixture:
             raise JobError(f"expected {self.components} rows of {size}, got shape {np.shape(self.means)}", "means")
         if np.shape(self.spread) not in ((), (size,), (size, size)):
             raise JobError(f"has {np.size(self.spread)} entries, but the model is driven by {size} normals", "spread")
-        if np.ndim(self.spread) == 2 and not np.linalg.slogdet(self.spread)[0]:
+        if np.ndim(self.spread) == 2 and not np.linalg.slogdet(np.asarray(self.spread))[0]:
             raise JobError("the matrix is singular", "spread")
 
     def family(self, model: Model) -> Mixtures:

@@ -36,7 +36,8 @@ class Corner(NamedTuple):
         tops = np.maximum(np.where(cosines < -PARALLEL, -levels, np.inf).min(axis=1), levels + softness)
         rest, reached, axes, faces = normals.copy(), np.zeros(len(levels)), [], []
         while (free := np.flatnonzero((sizes := np.linalg.norm(rest, axis=1)) > _LEAST_NEW)).size:
-            laws = Truncated.to(*((end - reached)[free] / sizes[free] for end in (levels, tops)), softness[free])
+            low, high = ((end - reached)[free] / sizes[free] for end in (levels, tops))
+            laws = Truncated.to(low, high, softness[free])
             faces.append(face := free[tightest := laws.log_mass.argmin()])
             axes.append(axis := rest[face] / sizes[face])
             reached = reached + (along := rest @ axis) * laws.moments()[0][tightest]
