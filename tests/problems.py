@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import integrate, special, stats
 
+import tiltmc
 from support import event, expression, gaussian
 
 tail = stats.norm.sf
@@ -138,5 +139,47 @@ PROBLEMS = {
     ),
     "hidden-spike": Problem(
         "a smooth payoff with a rare spike", gaussian(3), expression("x[1]**2 + 1e6 * (x[0] > 5)"), 1 + 1e6 * tail(5)
+    ),
+}
+
+
+def _bent(x):
+    """A distance along the diagonal of the first four normals, less a parabola across it."""
+    return x[:, :4].sum(axis=1) / 2 - 0.05 * x[:, 4] ** 2
+
+
+def _call_on_a_lognormal(z):
+    centre, low = -0.015 * z * z, np.log(1.5)
+    return np.exp(centre + 0.045) * tail((low - centre) / 0.3 - 0.3) - 1.5 * tail((low - centre) / 0.3)
+
+
+BENT_TAIL = _over_a_normal(lambda z: tail(2 + 0.05 * z * z))
+
+# At a tolerance of 3e-4, `auto` integrates these along a line. The last three break what its probes suppose.
+ALONG_LINES = {
+    "line-call": Problem(
+        "a call in Python, with no score",
+        gaussian(6),
+        lambda x: np.maximum(np.exp(0.3 * _bent(x)) - 1.5, 0),
+        _over_a_normal(_call_on_a_lognormal),
+    ),
+    "line-event": Problem("an event with a bent edge", gaussian(6), tiltmc.Event(lambda x: 2 - _bent(x)), BENT_TAIL),
+    "line-twice": Problem(
+        "each line leaves the event again",
+        gaussian(6),
+        tiltmc.Event(lambda x: np.maximum(2 - _bent(x), _bent(x) - 4.2 - 0.2 * x[:, 5])),
+        BENT_TAIL - _over_a_normal(lambda z: tail((4.2 + 0.05 * z * z) / 1.04**0.5)),
+    ),
+    "line-never": Problem(
+        "one line in 700 never meets the event",
+        gaussian(6),
+        tiltmc.Event(lambda x: np.where(x[:, 5] < 3, 2 - _bent(x), 1)),
+        BENT_TAIL * tail(-3),
+    ),
+    "line-hidden": Problem(
+        "a rare knock-out that the score does not show",
+        gaussian(6),
+        expression("max(exp(0.15 * sum(x[:4]) - 0.015 * x[4]**2) - 1.5, 0) * floor(min(1, exp(3.6 - x[5])))"),
+        _over_a_normal(_call_on_a_lognormal) * tail(-3.6),
     ),
 }

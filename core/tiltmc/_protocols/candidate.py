@@ -16,6 +16,7 @@ class Candidate:
     - `measure` is a registered measure's table, and `parameter` its theta; None stands for the family's start.
     - The sampler's first coordinates are turned onto the columns of `axes`.
     - An `IntegrablePayoff` integrates the normals out along `line`, or along one of its own choice if that is empty.
+      For any other payoff, `shape` holds its values along that line, as `auto` tabulates them.
     - `stepwise` says that the noise is drawn as the paths go, and so not from Sobol points.
     - `branches` holds a candidate for each of the problem's branches, drawn in proportion to its `share`.
     - A candidate with an `estimator` is not tried, but is handed the run if all the others fail.
@@ -30,6 +31,7 @@ class Candidate:
     parameter: Array | None = None
     axes: Array | None = None
     line: Array | None = None
+    shape: Mapping[str, Any] | None = None
     stepwise: bool = False
     branches: Sequence["Candidate"] = ()
     share: float = 1.0

@@ -1,10 +1,13 @@
 """Estimate by the candidate that was chosen."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import attrs
 
 from tiltmc import Candidate, Estimate, Notice, Run, Series, sample_until_done
+from tiltmc_methods.exploration.lines import Shape
 from tiltmc_methods.samplers.sobol import Sobol
 from tiltmc_methods.selection.audit import judged, searchable, searched
 from tiltmc_methods.selection.laws import integrand_of, law_of, measure_names, method_of, sampler_of
@@ -15,13 +18,22 @@ _SMOOTH_SCRAMBLES, _CAUTION = 32, 1.2  # with 16 and 1, intervals of conditioned
 _FEWEST_CARRIERS, _OUTLIER = 5, 30  # even terms put their variance on hundreds of paths, none far over the mean
 
 
+@attrs.define(eq=False)
 class _Cautious(Series):
-    """On a very smooth function, rare scrambles carry much of the error. So it takes more, and a wider error too."""
+    """On a very smooth function, rare scrambles carry much of the error. So it takes more, and a wider error too.
+
+    The error is at least `unseen` times the value, over the number of samples.
+    """
+
+    unseen: float = 0.0
 
     def read(self, row: int = 0) -> Estimate:
         found = super().read(row)
-        reach = _CAUTION * found.half_width
-        return attrs.evolve(found, stderr=_CAUTION * found.stderr, interval=(found.value - reach, found.value + reach))
+        if not found.stderr > 0:
+            return found
+        factor = max(_CAUTION, self.unseen * abs(found.value) / max(found.samples, 1) / found.stderr)
+        reach = factor * found.half_width
+        return attrs.evolve(found, stderr=factor * found.stderr, interval=(found.value - reach, found.value + reach))
 
 
 class _Wary(Series):
@@ -52,7 +64,8 @@ def handed_over(run: Run, fallback: Candidate, why: str) -> Estimate:
 
 
 def sampled(run: Run, candidate: Candidate) -> Estimate:
-    names, sampler, series, first = measure_names(candidate), sampler_of(run, candidate), Series, _FIRST_LOOK
+    names, sampler, first = measure_names(candidate), sampler_of(run, candidate), _FIRST_LOOK
+    series: Callable[..., Series] = Series
     if candidate.line is not None and "sampler" not in run.pipeline.named:
         sampler, series, first = Sobol(scrambles=_SMOOTH_SCRAMBLES), _Cautious, _LATE_LOOK
         run.stream()  # checkpoints of format 1 hold these samples under the second stream
@@ -60,6 +73,8 @@ def sampled(run: Run, candidate: Candidate) -> Estimate:
         series, first = _Wary, _LATE_LOOK
     own = {"sampler": "pseudo"} if candidate.stepwise and "sampler" not in run.pipeline.named else {}
     run.diagnostics["method"] = method_of(run, measure=names, **own)
+    if candidate.shape:
+        series = partial(_Cautious, unseen=(shape := Shape(**candidate.shape)).unseen, cost=shape.evaluations)
     samples = series(run, integrand_of(run, candidate), sampler)
     if candidate.branches:
         return _checked(sample_until_done(run, samples, first), candidate)

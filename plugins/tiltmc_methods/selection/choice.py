@@ -60,7 +60,7 @@ class _Selection:
         return min(self.owners, key=lambda trial: trial.rank, default=None)
 
     def _try(self, name: str, proposed: Iterable[Candidate]) -> list[Trial]:
-        candidates = [one for one in proposed if self.stepwise or not (one.stepwise or one.branches)]
+        candidates = [one for one in proposed if self.stepwise or not (one.stepwise or one.branches or one.shape)]
         self.fallback = next((one for one in candidates if one.estimator), self.fallback)
         size = best.estimate.samples if (best := self.best) and best.passed else FIRST_TRIAL
         trials = trial(self.run, [one for one in candidates if not one.estimator], size)

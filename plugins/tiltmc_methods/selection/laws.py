@@ -1,9 +1,13 @@
 """From a candidate to the integrand that it stands for."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import attrs
 import numpy as np
 
 from tiltmc import Array, Candidate, Integrand, JobError, Points, Problem, Run, Sampler, Size, Terms, Tilted
+from tiltmc_methods.exploration.lines import along_line
 from tiltmc_methods.numerics.rotation import Rotated, Rotation
 from tiltmc_methods.pilots.paths import Limited
 from tiltmc_methods.samplers.pseudo import Pseudo
@@ -34,9 +38,10 @@ class Branches:
         return Terms(values, log_weights, states=states)
 
 
-def across(law: Tilted, line: Array) -> Tilted:
+def across(law: Tilted, line: Array, shape: Mapping[str, Any] | None = None) -> Tilted:
     """Return a shifted law's problem with a line integrated out. An empty line leaves its choice to the payoff."""
-    problem = law.problem.payoff.integrated(law.problem.model, line if len(line) else None)
+    own = law.problem
+    problem = along_line(own, line, shape) if shape else own.payoff.integrated(own.model, line if len(line) else None)
     rest = law.theta - line * (law.theta @ line) if len(line) == len(law.theta) else 0 * law.theta
     return problem.tilted(law.family, rest if np.linalg.norm(rest) > _LEAST_SHIFT else 0 * rest)
 
@@ -54,7 +59,8 @@ def integrand_of(run: Run, candidate: Candidate, max_steps: int | None = None) -
     laws, parts = [], candidate.branches or [candidate]
     for problem, part in zip(run.problem.branches if candidate.branches else [run.problem], parts, strict=True):
         limited = Problem(problem.model, Limited(problem.payoff, max_steps)) if max_steps and part.stepwise else problem
-        laws.append(law_of(run, part, limited) if part.line is None else across(law_of(run, part, problem), part.line))
+        law = law_of(run, part, limited if part.line is None else problem)
+        laws.append(law if part.line is None else across(law, part.line, part.shape))
     if not candidate.branches:
         return laws[0]
     run.measure, shares = None, np.array([part.share for part in parts])

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import attrs
 
 from tiltmc import Candidate, Estimate, Run, Series
+from tiltmc_methods.exploration.lines import Shape
 from tiltmc_methods.selection.audit import Missed, judged, log_stderr
 from tiltmc_methods.selection.laws import integrand_of, sampler_of
 
@@ -65,10 +66,10 @@ class Trial:
     @property
     def rank(self) -> tuple[bool, bool, float]:
         """The best is the least. A failed trial's error is no guide, so the samples behind it count instead."""
-        estimate = self.estimate
+        estimate, cost = self.estimate, Shape(**shape).evaluations if (shape := self.candidate.shape) else 1
         if not (self.passed and estimate.diagnostics.get("hits")):
             return not self.passed, self.outrun, -estimate.diagnostics.get("effective_samples", 0)
-        return False, self.outrun, log_stderr(estimate) + math.log(estimate.samples) / 2
+        return False, self.outrun, log_stderr(estimate) + math.log(estimate.samples * cost) / 2
 
 
 def tried(run: Run, candidate: Candidate, samples: int, max_steps: int = _LONGEST_PATH) -> Trial:

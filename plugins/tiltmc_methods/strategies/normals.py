@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import attrs
 import numpy as np
 
-from tiltmc import Array, Candidate, IntegrablePayoff, Notice, Run, Trait, component, supports
+from tiltmc import Array, BudgetSpent, Candidate, IntegrablePayoff, Notice, Oracle, Run, Trait, component, supports
 from tiltmc_methods.estimators.splitting import not_reached
 from tiltmc_methods.exploration.explore import Exploration
+from tiltmc_methods.exploration.lines import shape_along
 from tiltmc_methods.exploration.population import Law
 from tiltmc_methods.numerics.brownian import MOST_AXES, brownian_axes
 from tiltmc_methods.selection.laws import saved_law
@@ -21,6 +23,8 @@ _MILD = 50.0  # a second moment at which Sobol points may still do better untilt
 _RIVAL = 3.0  # how far a rotation can overturn the order of the second moments
 _NO_BETTER = 1.1  # a gain that the weights' own cost takes back
 _FARTHEST_LINE = 9.0  # in standard deviations; conditioning is accurate to 16, and the samples spread around it
+_WORTH_PROBING = 2**13  # Sobol points; with fewer, the table and the first look cost more than they save
+_SAME_LINE = 0.98  # the score's own gradient then stands for the shift, without its sampling noise
 
 _ADJUSTED = "the measure of `start_from`, adjusted"
 _NO_SCORE = (
@@ -60,11 +64,15 @@ def _rotations(exploration: Exploration, law: Law) -> Iterator[tuple[str, Array 
         yield "none", None
 
 
+def _has_one_region(exploration: Exploration) -> bool:
+    laws = exploration.laws
+    return len(laws) == 1 and not laws[0].is_mixture and exploration.distance < _FARTHEST_LINE and exploration.dim > 1
+
+
 def _line(exploration: Exploration) -> Array | None:
     """Return a line along which the payoff can integrate: the best law's shift, or else one of its own choice."""
     problem, law = exploration.run.problem, exploration.laws[0]
-    one_region = len(exploration.laws) == 1 and not law.is_mixture and exploration.distance < _FARTHEST_LINE
-    if not (one_region and exploration.dim > 1 and supports(payoff := problem.payoff, IntegrablePayoff)):
+    if not (_has_one_region(exploration) and supports(payoff := problem.payoff, IntegrablePayoff)):
         return None
     lines = [law.theta / np.linalg.norm(law.theta)] if law.theta.any() else []
     return next(
@@ -94,29 +102,47 @@ def _candidate(
         return attrs.evolve(found, words=words + _ROTATIONS[rotation], probes=probes)
     # Every sample then sees the one region that pays. Its variance is not plain sampling's, so that is explored.
     crude = float(np.exp(2 * population.log_mass) * max(population.second_moment(exploration.untilted) - 1, 0))
-    words = f"the main direction integrated out in closed form{_ROTATIONS[rotation]}"
+    words = f"the main direction integrated out{_ROTATIONS[rotation]}"
     return attrs.evolve(found, words=words, line=line, probes=(), variance_crude=crude)
+
+
+def _across(exploration: Exploration, line: Array) -> list[Candidate]:
+    best = exploration.laws[0]
+    # The first axis is the line, which no longer matters.
+    rest = [(name, axes[:, 1:]) for name, axes in _rotations(exploration, best) if axes is not None and axes.shape[1] > 1]
+    return [_candidate(exploration, best, *one, line) for one in (*rest[::-1], *[("none", None)] * (len(rest) < 2))]
+
+
+def _probed(exploration: Exploration) -> list[Candidate]:
+    """Return candidates that integrate the main direction out by probing, if the job is large enough to repay it."""
+    run, law, settings = exploration.run, exploration.laws[0], exploration.run.settings
+    if exploration.cut_short or not (_has_one_region(exploration) and law.theta.any()):
+        return []
+    value = math.exp(exploration.population.log_mass)
+    needed = settings.samples or (value / max(settings.tolerance(value), 1e-300)) ** (4 / 3)
+    if min(needed, run.evaluations_left) < _WORTH_PROBING:
+        return []
+    line, lead = law.theta / np.linalg.norm(law.theta), exploration.subspace.lead
+    line = lead / np.linalg.norm(lead) if lead is not None and abs(lead @ line) > _SAME_LINE else line
+    with suppress(BudgetSpent):
+        if shape := shape_along(Oracle(run, law.family, 0), law.theta, line):
+            return [attrs.evolve(one, shape=shape, words=f"by probes, {one.words}") for one in _across(exploration, line)]
+    return []
 
 
 def _candidates(exploration: Exploration) -> list[Candidate]:
     """Pair each law that covers the population with the rotations that may suit it, likeliest winner first."""
     best, plain = exploration.laws[0], exploration.untilted
     if (line := _line(exploration)) is not None:
-        rotations = list(_rotations(exploration, best))
-        # The first axis is the line, which no longer matters.
-        across = [(name, axes[:, 1:]) for name, axes in rotations if axes is not None and axes.shape[1] > 1]
-        others = [*across[::-1], *[("none", None)] * (len(across) < 2)]
-        return [
-            *(_candidate(exploration, best, *one, line) for one in others),
-            _candidate(exploration, best, *rotations[0]),
-        ]
+        return [*_across(exploration, line), _candidate(exploration, best, *next(_rotations(exploration, best)))]
     moments = {law: exploration.population.second_moment(law) for law in (*exploration.laws, plain)}
     laws = [
         law for law in exploration.laws if (moments[law] <= _RIVAL * moments[best] and law.means.any()) or law is best
     ]
     if moments[plain] <= max(_MILD, _RIVAL * moments[best]) and best.theta.any():
         laws.insert(0 if moments[plain] <= _NO_BETTER * moments[best] else len(laws), plain)
-    return [_candidate(exploration, law, *one) for law in laws for one in _rotations(exploration, law)]
+    shifted = [_candidate(exploration, law, *one) for law in laws for one in _rotations(exploration, law)]
+    return _probed(exploration) + shifted
 
 
 def _fallback(exploration: Exploration) -> list[Candidate]:
