@@ -42,6 +42,7 @@ from tiltmc_methods.selection.choice import MendingStrategy
 from tiltmc_methods.selection.trial import Trial, trial
 from tiltmc_methods.strategies.any_measure import AnyMeasure, tune_measure
 from tiltmc_methods.strategies.counts import Counts
+from tiltmc_methods.strategies.facets import Facets
 from tiltmc_methods.strategies.margins import MarginPlanes
 from tiltmc_methods.strategies.normals import Normals
 from tiltmc_methods.strategies.paths import StateTilts
@@ -133,6 +134,7 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("strategy", "plain", Plain)
     registry.add("strategy", "margins", MarginPlanes)
     registry.add("strategy", "normals", Normals)
+    registry.add("strategy", "facets", Facets)
     registry.add("strategy", "spreads", Spreads)
     registry.add("strategy", "counts", Counts)
     registry.add("strategy", "paths", StateTilts)

@@ -61,12 +61,10 @@ class Exponential:
         return tiltmc.Paths(self.layout, noise)
 
 
+CORNER = {"model": gaussian(2), "payoff": {"type": "event", "when": "min(x) > 1"}, "value": stats.norm.sf(1) ** 2}
 PROBLEMS = {
-    "margins": {
-        "model": gaussian(2),
-        "payoff": {"type": "event", "when": "min(x) > 1"},
-        "value": stats.norm.sf(1) ** 2,
-    },
+    "facets": CORNER,
+    "margins": CORNER,
     "plain": {"model": Exponential(), "payoff": expression("x[0]"), "value": 1.0},
     "quantile": {"model": gaussian(), "payoff": expression("x[0]"), "value": stats.norm.ppf(0.99)},
 }

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -14,7 +16,7 @@ def test_a_profile_knows_its_mean(root):
     ends = np.append(np.arange(200) * STEP, 14)
     parts = (
         integrate.fixed_quad(lambda s: profile(s) * stats.norm.pdf(root + s), low, high, n=40)[0]
-        for low, high in zip(ends[:-1], ends[1:], strict=True)
+        for low, high in pairwise(ends)
     )
     assert profile.means(np.array([root]))[0] == pytest.approx(sum(parts), rel=1e-7, abs=0)
 
@@ -39,7 +41,9 @@ def test_a_basket_gets_the_same_gain_however_it_is_written(payoff):
 
 def test_every_probe_counts_against_the_budget():
     calls = []
-    result = solve(BASKET, tiltmc.Event(lambda x: calls.append(len(x)) or 55 - x.mean(axis=1)), rel_tol=1e-6, max_evaluations=10**5)
+    result = solve(
+        BASKET, tiltmc.Event(lambda x: calls.append(len(x)) or 55 - x.mean(axis=1)), rel_tol=1e-6, max_evaluations=10**5
+    )
     assert "by probes" in result.diagnostics["choice"]
     assert sum(calls) == result.evaluations <= 10**5
 

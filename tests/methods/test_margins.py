@@ -64,6 +64,26 @@ def test_unions_and_corners_take_few_evaluations(model, payoff, value):
     assert (chosen(result), result.evaluations < 30_000) == ("margins", True)
 
 
+@pytest.mark.parametrize(
+    ("name", "margin"),
+    [
+        ("any-of-30", lambda x: 5 - x.max(axis=1)),
+        ("all-of-6", lambda x: 1.5 - x.min(axis=1)),
+        ("any-of-40-loads", lambda x: 16 - x.max(axis=1)),
+    ],
+)
+def test_the_sides_of_a_union_or_a_corner_are_found_in_one_score(name, margin):
+    result = solve(PROBLEMS[name].model, tiltmc.Event(margin), rel_tol=0.02)
+    assert_matches(result, PROBLEMS[name].value, 0.01)
+    assert (chosen(result), result.evaluations < 200_000) == ("facets", True)
+
+
+def test_a_corner_that_would_cut_off_points_that_pay_is_not_proposed():
+    payoff = tiltmc.Event(lambda x: np.maximum(-x[:, 2:].min(axis=1), 1.5 - x[:, :2].max(axis=1)))
+    result = solve(gaussian(16), payoff, strategy="facets")
+    assert not result.reliable
+
+
 def test_the_quantile_of_a_maximum_gains_from_its_margins():
     estimator, law = {"type": "quantile", "level": 1 - 1e-6}, stats.gumbel_r(np.log(25))
     result = solve(inputs("gumbel_r", 25), expression("max(x)"), estimator=estimator, rel_tol=0.002)

@@ -32,6 +32,15 @@ def margins_at(problem: Problem, normals: Array) -> Margins | None:
         return problem.payoff.margins(problem.paths(normals, strict=False))
 
 
+def least_softness(normals: Array, levels: Array, corner: bool) -> Array:
+    """Return the softness at which a few samples in a hundred spill over the flat faces of a corner or a union."""
+    steepness = np.maximum(levels, 0) + 1
+    if not corner:
+        return _SPILL / steepness
+    widths = np.where(normals @ normals.T < -PARALLEL, np.abs(np.add.outer(levels, levels)), np.inf).min(axis=1)
+    return np.maximum(_SPILL * np.minimum(1 / steepness.sum(), widths), _SHARPEST)
+
+
 @attrs.define(eq=False)
 class Planes:
     """Margin i holds about where `normals[i] @ z > levels[i]`, give or take `misfits[i]`."""
@@ -65,21 +74,26 @@ class Planes:
                 return None
             if np.abs(planes.normals[curved] - before).max() < 0.02:
                 break
-        return planes if planes._measure(curved, rng) and planes._one_sided(rng) else None
+        if not (planes._measure(curved, rng) and planes._one_sided(rng)):
+            return None
+        planes.ways = [way for way in planes.ways if not planes._contradicts_itself(list(way))]
+        return planes if planes.ways else None
 
     @property
     def softness(self) -> Array:
         """Twice the misfit keeps the variance finite where the edge is a parabola."""
-        least, steepness = np.ones(len(self.levels)), np.maximum(np.nan_to_num(self.levels, posinf=0), 0) + 1
+        least = np.ones(len(self.levels))
         for way in map(list, self.ways):
-            opposite = self.normals[way] @ self.normals[way].T < -PARALLEL
-            widths = np.where(opposite, np.abs(np.add.outer(self.levels[way], self.levels[way])), np.inf).min(axis=1)
-            least[way] = np.minimum(least[way], _SPILL * np.minimum(1 / steepness[way].sum(), widths))
-        return np.maximum(np.maximum(least, _SHARPEST), 2 * self.misfits)
+            least[way] = np.minimum(least[way], least_softness(self.normals[way], self.levels[way], True))
+        return np.maximum(least, 2 * self.misfits)
 
     def corners(self) -> list[Corner]:
         parts = self.normals, self.levels, self.softness
         return [Corner.of(*(part[list(way)] for part in parts)) for way in self.ways]
+
+    def _contradicts_itself(self, way: list[int]) -> bool:
+        normals, levels = self.normals[way], self.levels[way] - 5 * self.misfits[way] - _SHARPEST
+        return bool(((normals @ normals.T < -PARALLEL) & (np.add.outer(levels, levels) > 0)).any())
 
     def _values(self, points: Array) -> Array:
         parts = self.oracle.apply(partial(margins_at, self.problem), points)

@@ -1,7 +1,7 @@
 """Draw the normals inside one of several corners, and weigh them by the density of the whole mixture.
 
 For a union of half-spaces this is the sampler of Owen, Maximov and Chertkov (2019). theta holds the log of each
-corner's share, up to a constant.
+corner's share, and last that of the model's own law, all up to a constant.
 """
 
 from collections.abc import Sequence
@@ -15,10 +15,15 @@ from numpy.typing import NDArray
 from tiltmc import Array, JobError, Matrix, Model, NumberOrVector, Points, Trait, component, key
 from tiltmc_methods.numerics.corners import Corner
 from tiltmc_methods.numerics.truncated import Truncated
-from tiltmc_methods.numerics.weights import normalised
+from tiltmc_methods.numerics.weights import log_sum, normalised
 
 _MOST_IMPLIED = 2048  # normals, whose identity matrix takes 32 MB
+_OWN_SHARE = 1e-3  # of the samples follow the model's own law, which bounds every weight
 _EVEN_SHARE = 0.02  # of the samples, dealt evenly, in case a corner is heavier than its planes say
+
+
+def _floored(shares: Array) -> Array:
+    return np.log(shares + np.append(np.full(len(shares) - 1, _EVEN_SHARE / (len(shares) - 1)), _OWN_SHARE))
 
 
 def _joined(parts: Sequence[Array]) -> Array:
@@ -28,6 +33,8 @@ def _joined(parts: Sequence[Array]) -> Array:
 @attrs.frozen(eq=False, slots=False)
 class Corners:
     corners: Sequence[Corner]
+
+    bounds: ClassVar = (-700.0, 700.0)
 
     @cached_property
     def _counts(self) -> NDArray[np.integer]:
@@ -48,16 +55,19 @@ class Corners:
         return 1 + int(self._counts.max()) + self._faces.axes.shape[1]
 
     @property
+    def natural(self) -> Array:
+        return np.append(np.full(len(self.corners), -700.0), 0.0)
+
+    @property
     def start(self) -> Array:
-        shares = normalised(np.array([corner.log_mass for corner in self.corners]))
-        return np.log((1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares))
+        return _floored(normalised(np.array([*(corner.log_mass for corner in self.corners), -np.inf])))
 
     def draw(self, theta: Array, points: Points) -> tuple[Array, Array]:
         faces, depth = self._faces, int(self._counts.max())
         chosen = np.searchsorted(np.cumsum(normalised(theta))[:-1], points.uniforms[:, 0])
         noise = np.ascontiguousarray(points.normals(slice(1 + depth, None)))
         for step in range(depth):
-            rows = slice(None) if step < self._counts.min() else np.flatnonzero(self._counts[chosen] > step)
+            rows = np.flatnonzero(np.append(self._counts, 0)[chosen] > step)
             face, own = self._firsts[chosen[rows]] + step, noise[rows]
             axes, offsets = faces.axes[face], faces.shifts[face]
             if step:
@@ -71,7 +81,8 @@ class Corners:
     def statistics(self, noise: Array) -> Array:
         return noise
 
-    def log_ratio(self, theta: Array, statistics: Array) -> Array:
+    def _parts(self, theta: Array, statistics: Array) -> tuple[Array, Array]:
+        """Return each component's share of the density at each point, and the log ratio."""
         faces = self._faces
         low, high, softness, shifts = (part[:, None] for part in (faces.low, faces.high, faces.softness, faces.shifts))
         offsets = shifts + faces.carries @ statistics.T if faces.carries.any() else shifts
@@ -80,9 +91,21 @@ class Corners:
         logs = (along * along - inside * inside) / 2 - np.abs(along - shifts - inside) / softness
         logs -= Truncated.to(low, high, softness).log_mass
         logs = np.add.reduceat(logs, self._firsts) if self._counts.max() > 1 else logs
-        logs += np.log(normalised(theta))[:, None]
-        top = logs.max(axis=0)
-        return -top - np.log(np.exp(np.maximum(logs - top, -700)).sum(axis=0))
+        logs = np.vstack([logs, np.zeros(len(statistics))]) + (theta - log_sum(theta))[:, None]
+        parts = np.exp(np.maximum(logs - (top := logs.max(axis=0)), -700))
+        return parts / (total := parts.sum(axis=0)), -top - np.log(total)
+
+    def log_ratio(self, theta: Array, statistics: Array) -> Array:
+        return self._parts(theta, statistics)[1]
+
+    def jacobian(self, theta: Array, statistics: Array) -> Array:
+        return normalised(theta) - self._parts(theta, statistics)[0].T
+
+    def curvature(self, theta: Array, statistics: Array, weights: Array) -> Array:
+        return weights.sum() * normalised(theta)
+
+    def fit(self, theta: Array, statistics: Array, weights: Array, shrink: bool) -> Array:
+        return _floored(self._parts(theta, statistics)[0] @ weights)
 
 
 @component
@@ -105,7 +128,7 @@ class HalfSpaces:
     )
 
     needs: ClassVar = (Trait.GAUSSIAN,)
-    offers: ClassVar = (Trait.ON_REQUEST,)
+    offers: ClassVar = (Trait.TUNABLE, Trait.ON_REQUEST)
 
     def _rows(self, model: Model) -> Array:
         if self.normals is None and model.noise.dim > _MOST_IMPLIED:

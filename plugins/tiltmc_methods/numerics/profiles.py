@@ -40,7 +40,9 @@ class Profile:
         means = ramps + self.heights[0] * tails[: len(ramps)]
         slopes = -STEP * (rises + self.heights[0] * densities[: len(ramps)])
         gaps = np.diff(means)
-        return np.stack([slopes[:-1] + slopes[1:] - 2 * gaps, 3 * gaps - 2 * slopes[:-1] - slopes[1:], slopes[:-1], means[:-1]])
+        return np.stack(
+            [slopes[:-1] + slopes[1:] - 2 * gaps, 3 * gaps - 2 * slopes[:-1] - slopes[1:], slopes[:-1], means[:-1]]
+        )
 
     def means(self, roots: Array) -> Array:
         """Return the mean of `self(z - root)` over a standard normal z, for roots within `FARTHEST_ROOT` of 0."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tiltmc import Candidate, MarginsPayoff, Oracle, Run, Trait, component, supports
+from tiltmc import Array, Candidate, MarginsPayoff, Oracle, Run, Trait, component, supports
 from tiltmc_methods.exploration.planes import Planes
 from tiltmc_methods.measures.half_spaces import Corners
 from tiltmc_methods.measures.mean_shift import Shifts
@@ -14,10 +14,12 @@ _SHARE = 0.4  # of the budget, which leaves `normals` enough if the margins are 
 _CURVED = 0.05  # a misfit, in standard deviations, at which shifted normals are worth a trial
 
 
-def _words(ways: list[list[int]]) -> str:
+def half_spaces(normals: Array, levels: Array, softness: Array, ways: list[list[int]]) -> Candidate:
+    words = f"a union of {len(ways)} {'half-spaces' if max(map(len, ways)) == 1 else 'corners'}"
     if len(ways) == 1:
-        return f"a corner of {len(ways[0])} half-spaces" if len(ways[0]) > 1 else "a half-space"
-    return f"a union of {len(ways)} {'half-spaces' if max(map(len, ways)) == 1 else 'corners'}"
+        words = f"a corner of {len(ways[0])} half-spaces" if len(ways[0]) > 1 else "a half-space"
+    keys = {"normals": normals, "levels": levels, "softness": softness, "ways": ways}
+    return Candidate(words=words, measure={"type": "half-spaces", **keys})
 
 
 @component
@@ -39,10 +41,9 @@ class MarginPlanes:
             return []
         rows = np.unique(np.concatenate(planes.ways))
         ways = [np.searchsorted(rows, way).tolist() for way in planes.ways]
-        measure = {"normals": planes.normals[rows], "levels": planes.levels[rows], "softness": planes.softness[rows]}
-        candidates = [Candidate(words=_words(ways), measure={"type": "half-spaces", **measure, "ways": ways})]
+        candidates = [half_spaces(planes.normals[rows], planes.levels[rows], planes.softness[rows], ways)]
         if planes.misfits.max() > _CURVED and (len(corners := planes.corners()) + 1) * dim < 2**16:
-            shares, centres = np.exp(Corners(corners).start), np.array([corner.centre for corner in corners])
+            shares, centres = np.exp(Corners(corners).start[:-1]), np.array([corner.centre for corner in corners])
             candidates.append(
                 Candidate(
                     words=f"a normal at the centre of each of {len(ways)} ways",

@@ -109,7 +109,9 @@ def _candidate(
 def _across(exploration: Exploration, line: Array) -> list[Candidate]:
     best = exploration.laws[0]
     # The first axis is the line, which no longer matters.
-    rest = [(name, axes[:, 1:]) for name, axes in _rotations(exploration, best) if axes is not None and axes.shape[1] > 1]
+    rest = [
+        (name, axes[:, 1:]) for name, axes in _rotations(exploration, best) if axes is not None and axes.shape[1] > 1
+    ]
     return [_candidate(exploration, best, *one, line) for one in (*rest[::-1], *[("none", None)] * (len(rest) < 2))]
 
 
@@ -126,7 +128,9 @@ def _probed(exploration: Exploration) -> list[Candidate]:
     line = lead / np.linalg.norm(lead) if lead is not None and abs(lead @ line) > _SAME_LINE else line
     with suppress(BudgetSpent):
         if shape := shape_along(Oracle(run, law.family, 0), law.theta, line):
-            return [attrs.evolve(one, shape=shape, words=f"by probes, {one.words}") for one in _across(exploration, line)]
+            return [
+                attrs.evolve(one, shape=shape, words=f"by probes, {one.words}") for one in _across(exploration, line)
+            ]
     return []
 
 
