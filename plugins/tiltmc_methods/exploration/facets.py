@@ -63,7 +63,7 @@ def _pays(oracle: Oracle, points: Array) -> NDArray[np.bool]:
 
 def has_flat_sides(oracle: Oracle, dim: int) -> bool:
     """Tell whether the score's gradient keeps its direction near a random point."""
-    slopes = uphill(oracle, np.cumsum([[2.0], [_SAME]] * oracle.generator().standard_normal((2, dim)), axis=0))
+    slopes = uphill(oracle, np.cumsum(np.array([[2], [_SAME]]) * oracle.generator().standard_normal((2, dim)), axis=0))
     return bool(slopes.any() and np.abs(slopes[0] - slopes[1]).max() < _SAME / 100)
 
 
