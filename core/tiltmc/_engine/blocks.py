@@ -68,7 +68,7 @@ class BlockRunner:
 
     def map(self, function: Callable[[Any], T], items: Iterable[object]) -> Iterator[T]:
         """Apply a pure function to each item on the executor, and yield the results in order."""
-        timed = ((item, self.budget.settings.max_seconds - self.budget.seconds) for item in items)
+        timed = ((item, self.budget.seconds_left) for item in items)
         demand = Demand()
         try:
             results = self.mapper(partial(in_block, function, self.kernels, demand), timed)

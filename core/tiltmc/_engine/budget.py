@@ -1,6 +1,8 @@
 """What a run may spend, and what it has spent."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import attrs
 
@@ -15,13 +17,14 @@ _RESERVED_TIME = 0.1  # a search costs far less than the sampling of any job tha
 class Budget:
     """`evaluations` counts those of the payoff, and `reserved` holds some back from sampling, with some time.
 
-    `work` counts the numbers that the samples go through.
+    `work` counts the numbers that the samples go through. The stage under way must end by `time_share` of the time.
     """
 
     settings: Settings
     evaluations: int = 0
     reserved: int = 0
     work: int = 0
+    time_share: float = 1.0
     _started: float = attrs.field(factory=time.perf_counter)
 
     @property
@@ -42,8 +45,21 @@ class Budget:
         return max(self.evaluations / self.allowed, self.seconds / self.settings.max_seconds)
 
     @property
+    def seconds_left(self) -> float:
+        return self.time_share * self.settings.max_seconds - self.seconds
+
+    @property
     def out_of_time(self) -> bool:
-        return self.seconds >= self.settings.max_seconds * (1 - _RESERVED_TIME * bool(self.reserved))
+        return self.seconds_left <= _RESERVED_TIME * bool(self.reserved) * self.settings.max_seconds
+
+    @contextmanager
+    def within(self, share: float) -> Iterator[None]:
+        """End all blocks once this share of `max_seconds` is gone, so that the rest is left for an estimate."""
+        kept, self.time_share = self.time_share, min(share, self.time_share)
+        try:
+            yield
+        finally:
+            self.time_share = kept
 
     def short(self, estimate: Estimate) -> Estimate:
         """Return the estimate with a notice that a budget ran out, and of how far it got."""

@@ -133,7 +133,7 @@ class Run:
     def __attrs_post_init__(self) -> None:
         stages, runner = self._stages, self._runner
         self._budget, self._report = stages.budget, stages.report
-        self.short, self.trace = stages.budget.short, stages.report.trace
+        self.short, self.within, self.trace = stages.budget.short, stages.budget.within, stages.report.trace
         self.stream, self.once, self.recall, self.mark = stages.stream, stages.once, stages.recall, stages.mark
         self.map, self.blocks, self.longest_block = runner.map, runner.blocks, runner.longest_block
         self.expect, self.report = runner.expect, runner.report
