@@ -52,7 +52,9 @@ def standard_error(tally: Tally, traits: Collection[str]) -> float:
     squared = groups.squares / (groups.count - 1) / groups.count
     if Trait.CONTINUOUS not in traits:
         # At a jump each replicate takes one of a few values, and all can agree by accident.
-        squared += 2 * ((tally.high - tally.low) / tally.count) ** 2
+        # And under a tilt so good that every sample meets the event, the next may yet miss it.
+        low = min(tally.low, 0.0) if Trait.EVENT in traits else tally.low
+        squared += 2 * ((tally.high - low) / tally.count) ** 2
     elif tally.growing and len(tally.largest) > groups.count:
         # Where terms are unbounded, each replicate's largest sets the error, and all may be small by chance.
         # The spacing of the next largest is steadier.
