@@ -38,6 +38,7 @@ nav:
       - methods/piecewise.md
       - methods/proposal.md
       - methods/esscher.md
+      - methods/solved.md
       - methods/local-tilts.md
       - methods/saa.md
       - methods/truncated-sa.md

@@ -18,6 +18,7 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     if find_spec("numba"):
         registry.add_kernel("normal-quantiles", "tiltmc_fast._normals:normal_quantiles")
         registry.add_kernel("chain-events", "tiltmc_fast._events:chain_events")
+        registry.add_kernel("compound-paths", "tiltmc_fast._arrivals:compound_paths")
         registry.add_kernel("heston-variances", "tiltmc_fast._heston:quadratic_exponential")
         registry.add_kernel("heston-qe", "tiltmc_fast._heston:qe_step")
         registry.add_kernel("heston-euler", "tiltmc_fast._heston:euler_step")

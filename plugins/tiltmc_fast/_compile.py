@@ -7,7 +7,10 @@ from functools import cache
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
+
+from tiltmc import Array
 
 
 @cache
@@ -53,3 +56,14 @@ def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a part of a kernel, into each place that calls it."""
     return numba.njit(inline="always", error_model="numpy")(function)
+
+
+@inlined
+def unsigned(index: Any) -> Any:
+    """An unsigned index is spared the test for one that counts from the end."""
+    return np.uint64(index)
+
+
+def writable(values: Any = None) -> Array:
+    """Return floats in the one layout that a kernel is compiled for. None gives an empty array."""
+    return np.require(() if values is None else values, float, ["C", "W"])

@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tiltmc import Array, Assembly
-from tiltmc_fast._compile import bare_kernel, inlined
-from tiltmc_fast._elementary import logarithm
+from tiltmc_fast._compile import bare_kernel, inlined, unsigned, writable
+from tiltmc_fast._hashing import BATCH, draw_waits, uniform
 from tiltmc_fast._interpreter import encoded, interpret
 
-_EVENTS_BETWEEN_PAUSES = 2**21
-_ENTRIES = 2**18
-_WAITS = 16
+_EVENTS_BETWEEN_PAUSES = 2**21  # a few hundredths of a second
+_ENTRIES = 2**18  # 4 MB of a pilot's statistics between two pauses
+_LEAST_FACTOR = 1e-9  # as in the twin
 _CLOCKS = ("steps", "mean", "drawn", "paused")
-_GAMMA, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 _ENDED, _CUT_SHORT, _ABANDONED, _FAULT = 0, 1, 2, 4
 
 
@@ -30,29 +29,6 @@ class Outcome(NamedTuple):
     entries: list[tuple[Any, Any, Any]]
     cut_short: bool
     abandoned: bool
-
-
-@inlined
-def _place(i: Any) -> Any:
-    """An unsigned index is spared the test for one that counts from the end."""
-    return np.uint64(i)
-
-
-@inlined
-def _uniform(key: Any, counter: Any) -> float:
-    z = counter * _GAMMA + key
-    z = (z ^ (z >> np.uint64(30))) * _FIRST
-    z = (z ^ (z >> np.uint64(27))) * _SECOND
-    return (np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
-
-
-@bare_kernel
-def _draw_waits(waits: Array, key: Any, counter: Any) -> None:
-    """Draw the next few steps' exponentials together, in a loop that vectorises."""
-    for i in range(_WAITS):
-        waits[i] = _uniform(key, counter + np.uint64(2 * i))
-    for i in range(len(waits)):
-        waits[i] = -logarithm(waits[i])
 
 
 @inlined
@@ -76,8 +52,23 @@ def _next_edge(axes: Array, t: float, horizon: float) -> float:
     return horizon * (1 + 1e-12 - (axes[1, 0] + place * axes[1, 1]) ** 2) if place > 0 else horizon
 
 
+@inlined
+def _guide_factors(out: Array, moves: int, worths: Array, onward: Any, ends: Any, ways: Any, places: Any) -> None:
+    total = 0.0
+    for way in range(len(places)):
+        total += worths[places[way]]
+    for move in range(moves):
+        gain = 0.0
+        for link in range(ends[move], ends[move + 1]):
+            place = places[ways[unsigned(link)]]
+            gain += worths[onward[place, move]] - worths[place]
+        out[move] = max(1 + gain / total, _LEAST_FACTOR)
+
+
 @bare_kernel
-def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any, ledger: Any) -> tuple[int, int, int]:
+def _paths(
+    first: int, program: Any, chain: Any, rule: Any, tilt: Any, guide: Any, out: Any, ledger: Any
+) -> tuple[int, int, int]:
     """Follow paths from row `first` until it is time for a pause. Return the next row, the entries and flags.
 
     A long path pauses too, and leaves its state in `registers` and its running totals in `carried`.
@@ -86,10 +77,11 @@ def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any,
     rate_places, changes, pointers, successors, listed_rates, horizon, clock, key = chain
     target, margin, stop, reward, scores, dead, level, max_steps = rule
     logs, factors, groups, axes, stride = tilt
+    worths, ends, onward, link_ends, link_ways, first_places, places, gains = guide
     states, values, bests, log_weights = out
     sums, touched, rows, columns, amounts = ledger
     listed, record, size = len(pointers) > 0, len(sums) > 0, len(states)
-    events = entries = flags = 0
+    guided, events, entries, flags = len(places) > 0, 0, 0, 0
     for row in range(first, len(values)):
         if events > _EVENTS_BETWEEN_PAUSES or entries + len(sums) > len(rows):
             return row, entries, flags
@@ -101,7 +93,9 @@ def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any,
             registers[0] = 0.0
             for i in range(size):
                 registers[i + 1] = states[i, row]
-        counter, pause_at = np.uint64(row) << np.uint64(40), step + _EVENTS_BETWEEN_PAUSES
+            for way in range(len(places)):
+                places[way] = first_places[way, row]
+        counter, pause_at, span = np.uint64(row) << np.uint64(40), step + _EVENTS_BETWEEN_PAUSES, 0
         while True:
             if step == pause_at and not over:
                 carried[0], carried[1], carried[2], carried[3] = step, marked, value, best
@@ -128,38 +122,44 @@ def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any,
                 break
             base = _cell(axes, registers, score, horizon) * stride
             low, high = (pointers[at], pointers[at + 1]) if listed else (0, len(rate_places))
+            if guided:
+                while span < len(ends) - 1 and registers[0] >= ends[span]:
+                    span += 1
+                _guide_factors(gains, high - low, worths[span], onward, link_ends, link_ways, places)
             own = total = 0.0
             for move in range(low, high):
-                rate = listed_rates[_place(move)] if listed else registers[rate_places[_place(move)]]
+                rate = listed_rates[unsigned(move)] if listed else registers[rate_places[unsigned(move)]]
                 if not 0 <= rate < np.inf:
                     return row, entries, _FAULT
                 own += rate
-                total += rate * factors[_place(base + groups[_place(move)])]
-                running[_place(move - low)] = total
+                total += rate * (
+                    gains[unsigned(move - low)] if guided else factors[unsigned(base + groups[unsigned(move)])]
+                )
+                running[unsigned(move - low)] = total
             if own == 0 and horizon == np.inf:
                 flags |= _ABANDONED if reward < 0 or registers[reward] != 0 else _ENDED
                 break
-            limit, still = _next_edge(axes, registers[0], horizon) if clock == 3 else horizon, False
+            limit, still = horizon, False
+            if clock == 3:
+                limit = ends[span] if guided else _next_edge(axes, registers[0], horizon)
             if clock >= 2:
-                if step & (_WAITS - 1) == 0:
-                    _draw_waits(waits, key, counter + np.uint64(2 * step + 1))
-                held = waits[_place(step & (_WAITS - 1))] / total
+                if step & (BATCH - 1) == 0:
+                    draw_waits(waits, key, counter + np.uint64(2 * step + 1))
+                held = waits[unsigned(step & (BATCH - 1))] / total
                 still = not held < limit - registers[0]
                 exposed = held = limit - registers[0] if still else held
                 log_weight += (total - own) * held
             else:
                 held, exposed = 1 / own if clock else 1.0, 1 / total
                 weight *= total / own
-                if not 1e-100 < weight < 1e100:
-                    log_weight, weight = log_weight + math.log(weight), 1.0
             if reward >= 0:
                 value += registers[reward] * held
-            threshold, chosen = _uniform(key, counter + np.uint64(2 * step)) * total, low
+            threshold, chosen = uniform(key, counter + np.uint64(2 * step)) * total, low
             for move in range(high - low - 1):
                 chosen += running[move] <= threshold
             if record:
                 for move in range(low, high):
-                    rate = listed_rates[_place(move)] if listed else registers[rate_places[_place(move)]]
+                    rate = listed_rates[unsigned(move)] if listed else registers[rate_places[unsigned(move)]]
                     for column, amount in (
                         (base + groups[move], 1.0 if move == chosen and not still else 0.0),
                         (len(logs) + base + groups[move], rate * exposed),
@@ -170,12 +170,20 @@ def _paths(first: int, program: Any, chain: Any, rule: Any, tilt: Any, out: Any,
                             sums[column] += amount
             registers[0] = limit if still else registers[0] + held
             if not still:
-                log_weight -= logs[_place(base + groups[_place(chosen)])]
+                if guided:
+                    weight /= gains[unsigned(chosen - low)]
+                    for link in range(link_ends[unsigned(chosen - low)], link_ends[unsigned(chosen - low + 1)]):
+                        way = link_ways[unsigned(link)]
+                        places[way] = onward[places[way], unsigned(chosen - low)]
+                else:
+                    log_weight -= logs[unsigned(base + groups[unsigned(chosen)])]
+                if not 1e-20 < weight < 1e20:
+                    log_weight, weight = log_weight + math.log(weight), 1.0
                 if listed:
                     registers[1] = successors[chosen]
                 else:
                     for i in range(size):
-                        registers[i + 1] += changes[_place(chosen), i]
+                        registers[i + 1] += changes[unsigned(chosen), i]
                         if registers[i + 1] < 0:
                             return row, entries, _FAULT
             over, step = registers[0] >= horizon, step + 1
@@ -193,8 +201,16 @@ def _whole(values: Any = ()) -> Any:
     return np.require(values, np.int64, ["C", "W"])
 
 
-def _real(values: Any = ()) -> Array:
-    return np.require(() if values is None else values, float, ["C", "W"])
+def _guide_tables(guide: Any, places: Any) -> tuple[Any, ...]:
+    if guide is None:
+        none = np.zeros(0, np.uint64)
+        return writable([[]]), writable(), np.zeros((0, 0), np.uint32), _whole(), none, _whole([[]]), none, writable()
+    ways, onward = (
+        _whole(guide.links[1]).view(np.uint64),
+        np.require(guide.successors, None, ["C", "W"]).view(np.uint32),
+    )
+    room = np.zeros(len(places), np.uint64), np.zeros(onward.shape[1])
+    return writable(guide.values), writable(guide.ends), onward, _whole(guide.link_ends), ways, _whole(places), *room
 
 
 def chain_events(
@@ -204,6 +220,8 @@ def chain_events(
     places: tuple[Any, ...],
     rule: Any,
     tilt: Any,
+    guide: Any,
+    first_places: Any,
     key: np.uint64,
     horizon: float,
     clock: str,
@@ -217,29 +235,29 @@ def chain_events(
     """Follow each of `starts` to its end. Return None if an operation is unknown, or a value is not valid."""
     if (code := encoded(assembly)) is None:
         return None
-    listed = (_whole(), _whole(), _real())
+    listed = (_whole(), _whole(), writable())
     if matrix is not None:
-        listed = _whole(matrix.indptr), _whole(matrix.indices), _real(matrix.data)
+        listed = _whole(matrix.indptr), _whole(matrix.indices), writable(matrix.data)
         rates = np.zeros(np.diff(matrix.indptr).max())
-    chain = _whole(rates).view(np.uint64), _real(changes), *listed, float(horizon), _CLOCKS.index(clock), key
+    chain = _whole(rates).view(np.uint64), writable(changes), *listed, float(horizon), _CLOCKS.index(clock), key
     level = np.inf if rule.passive else float(rule.level)
     dead = np.zeros(0, bool) if rule.dead is None else rule.dead
-    limits = *(-1 if place is None else int(place) for place in places), _real(rule.scores), dead, level
+    limits = *(-1 if place is None else int(place) for place in places), writable(rule.scores), dead, level
     table = (
-        _real(tilt.logs),
+        writable(tilt.logs),
         tilt.factors,
         _whole(tilt.groups),
-        _real(tilt.cells.axes),
+        writable(tilt.cells.axes),
         len(tilt.logs) // tilt.cells.size,
     )
     out = np.array(starts, order="C"), *np.empty((3, starts.shape[1]))
     sums, entries, row, flags = np.zeros(2 * len(tilt.logs) * record), [], 0, 0
-    program = code, np.array(assembly.registers), np.empty(len(rates)), np.empty(_WAITS), np.zeros(6)
-    touched = np.empty(len(sums) + 1, np.int64)
+    program = code, np.array(assembly.registers), np.empty(len(rates)), np.empty(BATCH), np.zeros(6)
+    touched, steering = np.empty(len(sums) + 1, np.int64), _guide_tables(guide, first_places)
     while row < starts.shape[1]:
         room = (len(sums) + _ENTRIES) * record
         ledger = sums, touched, *np.empty((2, room), np.int32), np.empty(room)
-        row, used, more = _paths(row, program, chain, (*limits, rule.max_steps or -1), table, out, ledger)
+        row, used, more = _paths(row, program, chain, (*limits, rule.max_steps or -1), table, steering, out, ledger)
         if (flags := flags | more) & _FAULT:
             return None
         entries += [(ledger[2][:used], ledger[3][:used], ledger[4][:used])] * bool(used)

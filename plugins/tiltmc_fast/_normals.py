@@ -66,7 +66,7 @@ def _mend_tails(uniforms: Array, out: Array) -> None:
 
 
 @kernel
-def _quantiles(uniforms: Array, out: Array) -> None:
+def fill_quantiles(uniforms: Array, out: Array) -> None:
     for start in range(0, len(uniforms), _CACHED):
         some, theirs = uniforms[start : start + _CACHED], out[start : start + _CACHED]
         _fill(some, theirs)
@@ -78,5 +78,5 @@ def normal_quantiles(uniforms: Array) -> Array:
     """Return the normal quantiles of `(n, dim)` uniforms in (0, 1), stored column by column."""
     columns = np.ascontiguousarray(uniforms.T)
     out = np.empty_like(columns)
-    _quantiles(columns.reshape(-1), out.reshape(-1))
+    fill_quantiles(columns.reshape(-1), out.reshape(-1))
     return out.T

@@ -47,6 +47,7 @@ from tiltmc_methods.strategies.margins import MarginPlanes
 from tiltmc_methods.strategies.normals import Normals
 from tiltmc_methods.strategies.paths import StateTilts
 from tiltmc_methods.strategies.plain import Plain
+from tiltmc_methods.strategies.solved import Solved
 from tiltmc_methods.strategies.spreads import Spreads
 
 __all__ = [
@@ -83,6 +84,7 @@ __all__ = [
     "SelfNormalized",
     "Sequential",
     "Sobol",
+    "Solved",
     "Splitting",
     "StateTilts",
     "Stratified",
@@ -137,6 +139,7 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("strategy", "facets", Facets)
     registry.add("strategy", "spreads", Spreads)
     registry.add("strategy", "counts", Counts)
+    registry.add("strategy", "solved", Solved)
     registry.add("strategy", "paths", StateTilts)
     registry.add("strategy", "any-measure", AnyMeasure)
     registry.add("sampler", "pseudo", Pseudo)

@@ -8,8 +8,9 @@ from tiltmc_processes._uniform import Uniform
 from tiltmc_processes.cells import Cells, Ledger
 from tiltmc_processes.chains.listed import Ctmc, ListedChain, MarkovChain, Start, checked_rows, checked_start
 from tiltmc_processes.chains.network import Reaction, ReactionNetwork
-from tiltmc_processes.chains.noise import Moves, Tilt
+from tiltmc_processes.chains.noise import CHAIN, BalanceableNoise, Moves, Tilt
 from tiltmc_processes.chains.transition import OWN_KERNEL, LogDensity, Sample, TransitionChain, Transitions
+from tiltmc_processes.chains.value_function import ValueFunction
 from tiltmc_processes.correlation import Correlation, NumberOrMatrix
 from tiltmc_processes.diffusions.bridges import BridgingWatcher, DiffusionModel, bridged, loadings, nudged
 from tiltmc_processes.diffusions.coefficients import Coefficient, Function
@@ -29,20 +30,24 @@ from tiltmc_processes.diffusions.stepping import (
 from tiltmc_processes.formulas import Texts, present, stacked
 from tiltmc_processes.jumps.compound import CompoundPoisson
 from tiltmc_processes.jumps.counts import counts_at
-from tiltmc_processes.jumps.noise import ArrivalNoise, Arrivals, JumpNoise, Jumps
+from tiltmc_processes.jumps.lundberg import Lundberg
+from tiltmc_processes.jumps.noise import ARRIVALS, ArrivalNoise, Arrivals, JumpNoise, Jumps
 from tiltmc_processes.jumps.poisson import Poisson
 from tiltmc_processes.laws import Inputs
 from tiltmc_processes.payoffs.final import Condition, Expression
 from tiltmc_processes.payoffs.passage import Accumulate, Hit
-from tiltmc_processes.payoffs.rule import JumpingModel
+from tiltmc_processes.payoffs.rule import JumpingModel, StatedEvent
 from tiltmc_processes.watchers import PassiveWatcher, PilotWatcher, ScoringWatcher, TargetWatcher
 
 __all__ = [
+    "ARRIVALS",
+    "CHAIN",
     "OWN_KERNEL",
     "AbstractDiffusion",
     "Accumulate",
     "ArrivalNoise",
     "Arrivals",
+    "BalanceableNoise",
     "BridgingWatcher",
     "Cells",
     "Coefficient",
@@ -67,6 +72,7 @@ __all__ = [
     "LimitPayoff",
     "ListedChain",
     "LogDensity",
+    "Lundberg",
     "MarkovChain",
     "Moves",
     "NumberOrMatrix",
@@ -82,6 +88,7 @@ __all__ = [
     "ScoringWatcher",
     "Sde",
     "Start",
+    "StatedEvent",
     "TargetWatcher",
     "Texts",
     "Tilt",
@@ -89,6 +96,7 @@ __all__ = [
     "TransitionChain",
     "Transitions",
     "Uniform",
+    "ValueFunction",
     "bridged",
     "checked_rows",
     "checked_start",
@@ -117,6 +125,8 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("model", "ctmc", Ctmc)
     registry.add("model", "reaction-network", ReactionNetwork)
     registry.add("model", "transition-chain", TransitionChain)
+    registry.add("measure", "value-function", ValueFunction)
+    registry.add("measure", "lundberg", Lundberg)
     registry.add("payoff", "expression", Expression)
     registry.add("payoff", "event", Condition)
     registry.add("payoff", "hit", Hit)

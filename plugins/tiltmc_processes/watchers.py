@@ -47,8 +47,15 @@ class ChainWatcher(Protocol):
     scores: Array | None
     dead: Any
 
+    def settling_time(self, walk: Walk) -> Array:
+        """Return when it would end each path if that never moved again, or NaN if it would not."""
+
     def abandon(self, walk: Walk, which: Any) -> None:
         """End paths that can no longer move."""
 
     def assemble(self, assembly: Assembly) -> tuple[Any, ...]:
         """Add its formulas to the loop's program, and return the places of the target, its score, stop and rate."""
+
+
+def no_loop(**course: Any) -> Any:
+    """Stand in for a compiled loop where there is none, and so leave the paths to the walk."""

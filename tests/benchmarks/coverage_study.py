@@ -19,6 +19,7 @@ from timing import ONE_THREAD
 
 from greeks import KEYS, greeks
 from networks import NETWORKS, exact
+from path_problems import CHAINS, CLAIMS
 from problems import PROBLEMS
 from references import CREDIT, credit_tail
 from support import MARKET, expression, gaussian
@@ -52,6 +53,11 @@ FIGURES["credit, level 0.999"] = _tail(*CREDIT, 0.999, *credit_tail(0.999))
 PROBLEMS |= {
     name: SimpleNamespace(shape="a network", model=model, payoff={"type": "hit", **payoff}, value=exact(name))
     for name, (model, payoff) in NETWORKS.items()
+}
+PROBLEMS |= {
+    name: SimpleNamespace(shape=shape, model=model, payoff=payoff, value=value)
+    for shape, problems in (("a chain", CHAINS), ("a sum of jumps", CLAIMS))
+    for name, (model, payoff, value) in problems.items()
 }
 
 

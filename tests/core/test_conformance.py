@@ -10,6 +10,8 @@ from scipy import stats
 
 import tiltmc
 from manual import names
+from networks import network
+from path_problems import gamma_claims
 from support import CALL, MARKET, expression, gaussian
 from tiltmc._files.jobs import read_job
 from tiltmc._protocols.component import REQUIRED
@@ -44,6 +46,8 @@ TABLES = {
     ("payoff", "accumulate"): {"type": "accumulate", "rate": "x[0]"},
     ("measure", "proposal"): {"type": "proposal", "inputs": [{"dist": "t", "df": 5}]},
     ("measure", "half-spaces"): {"type": "half-spaces", "levels": -0.5, "softness": 1},
+    ("measure", "value-function"): {"type": "value-function", "target": "n == 5", "stop": "n == 0"},
+    ("measure", "lundberg"): {"type": "lundberg", "root": 0.3},
     ("estimator", "quantile"): {"type": "quantile", "level": 0.99},
 }
 
@@ -67,6 +71,13 @@ PROBLEMS = {
     "margins": CORNER,
     "plain": {"model": Exponential(), "payoff": expression("x[0]"), "value": 1.0},
     "quantile": {"model": gaussian(), "payoff": expression("x[0]"), "value": stats.norm.ppf(0.99)},
+    # A guide to the payoff's own target would draw no path that fails, and so its weights could not average to 1.
+    "value-function": {
+        "model": network({"n": 2}, [({"n": 1}, 2), ({"n": -1}, "3 * (n > 0)")]),
+        "payoff": {"type": "hit", "target": "n == 4", "stop": "n == 1"},
+        "value": 4 / 19,
+    },
+    "lundberg": dict(zip(("model", "payoff", "value"), gamma_claims(2, 1, 4), strict=True)),
 }
 
 

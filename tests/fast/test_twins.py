@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tiltmc
-from networks import NETWORKS, network
+from networks import NETWORKS, groups, network
 from support import solve
 from tiltmc._config.registry import catalog
 from tiltmc_fast import _heston, _sobol
@@ -46,6 +46,33 @@ def test_the_event_loop_draws_the_paths_of_the_walk(name, monkeypatch):
     twin = solve(*JOBS[name], **job)
     assert compiled.parameter == pytest.approx(twin.parameter, rel=1e-8)
     assert (compiled.value, compiled.stderr) == pytest.approx((twin.value, twin.stderr), rel=1e-8, abs=0)
+
+
+def _claims(size, **keys):
+    return {"type": "compound-poisson", "intensity": 1, "size": size, "drift": -3, **keys}
+
+
+SOLVED = {
+    "queues": (NETWORKS["queues with feedback"][0], {"type": "hit", **NETWORKS["queues with feedback"][1]}),
+    "groups": groups(3)[:2],
+    "listed": JOBS["listed"],
+    "ruin": (_claims({"dist": "gamma", "a": 2}), {"type": "hit", "target": "x > 20"}),
+    "moving barrier": (_claims({"dist": "lognorm", "s": 1}, horizon=4), {"type": "hit", "target": "x > 40 + t"}),
+    "sum": (_claims({"dist": "norm"}, horizon=5), {"type": "event", "when": "x < -25"}),
+}
+
+
+@pytest.mark.parametrize("name", SOLVED)
+def test_the_loops_draw_the_paths_of_the_walk_under_a_solved_tilt(name, monkeypatch):
+    measure = "lundberg" if "size" in SOLVED[name][0] else "value-function"
+    job = {"measure": measure, "estimator": {"type": "two-stage", "search": False}, "samples": 512}
+    monkeypatch.setattr("tiltmc._engine.blocks._NUMBERS_WORTH_COMPILING", 0)
+    monkeypatch.setattr("tiltmc.Walk.move", lambda *_: pytest.fail("it walked"))
+    compiled = solve(*SOLVED[name], **job)
+    monkeypatch.undo()
+    monkeypatch.setattr(catalog(), "kernels", {})
+    twin = solve(*SOLVED[name], **job)
+    assert (compiled.value, compiled.stderr) == pytest.approx((twin.value, twin.stderr), rel=1e-7, abs=0)
 
 
 def test_an_operation_that_the_loop_lacks_falls_back_on_the_walk():

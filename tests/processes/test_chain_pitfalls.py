@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
+import tiltmc
 from networks import network
 from support import assert_matches, codes, event, solve
 
@@ -25,12 +26,51 @@ def test_a_limit_on_the_time_takes_effect_between_jumps(conditions):
 
 @pytest.mark.parametrize(
     ("model", "target"),
-    [(ctmc([[-1, 1], [1, -1]], horizon=2), "x == 0 and t >= 1 and t <= 1.01"), (ctmc(DEATH), "x == 1 and t > 3")],
+    [
+        (ctmc([[-1, 1], [1, -1]], horizon=2), "x == 0 and t >= 1 and t <= 1.01"),
+        (ctmc(DEATH), "x == 1 and t > 3 and t < 9"),
+    ],
 )
 def test_a_condition_that_holds_only_between_jumps_is_flagged(model, target):
     result = solve(model, {"type": "hit", "target": target}, rel_tol=0.1)
     assert not result.reliable
     assert "between-jumps" in codes(result)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        ctmc([[-3, 2, 1], [0, 0, 0], [0, 0, 0]]),
+        {"type": "markov-chain", "matrix": [[0, 2 / 3, 1 / 3], [0, 1, 0], [0, 0, 1]], "start": 0},
+    ],
+    ids=["ctmc", "markov-chain"],
+)
+def test_a_path_that_can_no_longer_move_is_judged_as_time_goes_on(model):
+    assert_matches(solve(model, {"type": "hit", "target": "x == 2 and t >= 7.5"}, rel_tol=0.05), 1 / 3, 0.026)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        ctmc(PUMPS, horizon=0),
+        network({"n": 0}, [({"n": 1}, 1)], horizon=0),
+        {"type": "markov-chain", "matrix": [[0.5, 0.5], [0, 1]], "start": 0, "steps": 0},
+        {"type": "compound-poisson", "intensity": 1, "size": {"dist": "expon"}, "horizon": 0},
+    ],
+    ids=lambda model: model["type"],
+)
+def test_with_no_time_to_move_the_value_is_exact(model):
+    for payoff, value in (({"type": "hit", "target": "sum(x) > 0"}, 0), (event("sum(x) == 0"), 1)):
+        result = solve(model, payoff)
+        assert (result.value, result.stderr, result.reliable) == (value, 0, True)
+
+
+def test_a_net_rate_works_once_it_is_split_as_advised():
+    species, forward, back = {"A": 10, "B": 0}, {"A": -1, "B": 1}, {"A": 1, "B": -1}
+    with pytest.raises(tiltmc.RunError, match="split the reaction in two"):
+        solve(network(species, [(forward, "0.12 * A - B")], horizon=9), event("B >= 5"))
+    result = solve(network(species, [(forward, "0.12 * A"), (back, "B")], horizon=9), event("B >= 5"))
+    assert_matches(result, stats.binom.sf(4, 10, -0.12 / 1.12 * math.expm1(-1.12 * 9)), 0.005)
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,7 @@ def test_other_kinds_of_network(name):
 def test_two_routes_are_drawn_at_all_times(seed):
     """At these seeds the climb ends on a tilt that hardly draws one route early, or either route late."""
     model, payoff = NETWORKS[name := "spares with a common cause"]
-    assert_matches(solve(model, hit(**payoff), rel_tol=0.1, seed=seed), exact(name), 0.02)
+    assert_matches(solve(model, hit(**payoff), rel_tol=0.1, seed=seed, strategy="paths"), exact(name), 0.02)
 
 
 def test_mean_times_and_rewards():

@@ -18,6 +18,7 @@ class Candidate:
     - An `IntegrablePayoff` integrates the normals out along `line`, or along one of its own choice if that is empty.
       For any other payoff, `shape` holds its values along that line, as `auto` tabulates them.
     - `stepwise` says that the noise is drawn as the paths go, and so not from Sobol points.
+    - `bounded` says that a proof bounds its terms, so that a brief audit and a short run will do.
     - `branches` holds a candidate for each of the problem's branches, drawn in proportion to its `share`.
     - A candidate with an `estimator` is not tried, but is handed the run if all the others fail.
 
@@ -33,6 +34,7 @@ class Candidate:
     line: Array | None = None
     shape: Mapping[str, Any] | None = None
     stepwise: bool = False
+    bounded: bool = False
     branches: Sequence["Candidate"] = ()
     share: float = 1.0
     estimator: str | None = None

@@ -1,6 +1,5 @@
 """Estimate by the candidate that was chosen."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -15,7 +14,6 @@ from tiltmc_methods.selection.laws import integrand_of, law_of, measure_names, m
 _FIRST_LOOK = 2048  # as for any estimator
 _LATE_LOOK = 8192  # where the error rests on a few terms or scrambles, which a shorter run may not meet
 _SMOOTH_SCRAMBLES, _CAUTION = 32, 1.2  # with 16 and 1, intervals of conditioned payoffs cover too seldom
-_FEWEST_CARRIERS, _OUTLIER = 5, 30  # even terms put their variance on hundreds of paths, none far over the mean
 
 
 @attrs.define(eq=False)
@@ -34,18 +32,6 @@ class _Cautious(Series):
         factor = max(_CAUTION, self.unseen * abs(found.value) / max(found.samples, 1) / found.stderr)
         reach = factor * found.half_width
         return attrs.evolve(found, stderr=factor * found.stderr, interval=(found.value - reach, found.value + reach))
-
-
-class _Wary(Series):
-    """A tuned tilt gives even terms. A few far above the rest are the tip of a route that it hardly draws."""
-
-    def read(self, row: int = 0) -> Estimate:
-        found = super().read(row)
-        carriers, share = (found.diagnostics.get(name, math.nan) for name in ("variance_carriers", "largest_share"))
-        if found.doubts or not (carriers < _FEWEST_CARRIERS and share * found.diagnostics["hits"] > _OUTLIER):
-            return found
-        message = f"About {carriers:.0f} paths carry the variance, so the tilt may miss their like. Allow more samples."
-        return found.noting(Notice("heavy-weights", message, doubts=True))
 
 
 def _checked(found: Estimate, candidate: Candidate) -> Estimate:
@@ -69,8 +55,8 @@ def sampled(run: Run, candidate: Candidate) -> Estimate:
     if candidate.line is not None and "sampler" not in run.pipeline.named:
         sampler, series, first = Sobol(scrambles=_SMOOTH_SCRAMBLES), _Cautious, _LATE_LOOK
         run.stream()  # checkpoints of format 1 hold these samples under the second stream
-    elif candidate.stepwise and names != "none":
-        series, first = _Wary, _LATE_LOOK
+    elif candidate.stepwise and names != "none" and not candidate.bounded:
+        first = _LATE_LOOK
     own = {"sampler": "pseudo"} if candidate.stepwise and "sampler" not in run.pipeline.named else {}
     run.diagnostics["method"] = method_of(run, measure=names, **own)
     if candidate.shape:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import attrs
 import numpy as np
@@ -28,6 +28,8 @@ from tiltmc_methods.exploration.normal_space import InNormalSpace, NormalSpace, 
 from tiltmc_methods.exploration.population import Law, Population
 from tiltmc_methods.exploration.search import RegionSearch
 from tiltmc_methods.numerics.weights import log_sum
+from tiltmc_methods.selection.balance import balanced_probes
+from tiltmc_processes import CHAIN
 
 UNSEEN = math.log(4)  # samples do vouch for terms a little over their largest
 _FEWEST_PROBES = 3  # one or two may be a fluke of the search
@@ -96,6 +98,12 @@ def _search(run: Run, law: Law, estimate: Estimate, log_least: float, share: flo
     if search.starved:
         raise BudgetSpent("max_evaluations")
     return search, found
+
+
+class BoundedFamily(Protocol):
+    """A family whose law may be known to favour every way to pay as much as it should."""
+
+    bounded: bool
 
 
 class Missed(NamedTuple):
@@ -169,11 +177,26 @@ def _against_branches(run: Run, found: Estimate) -> Estimate:
     return found.noting(*[Notice("missed-region", message, doubts=True)] * (errors > 4), missed_errors=errors)
 
 
+def _against_balance(run: Run, family: Family, sample: Callable[[], Estimate], bounded: bool) -> Estimate:
+    """Call `sample`, and doubt its estimate if paths that favour no move find a way to pay that it starves."""
+    found = sample()
+    if found.status == "interrupted" or "log_largest" not in found.diagnostics:
+        return found
+    law = run.problem.tilted(family, family.start if found.parameter is None else found.parameter)
+    try:
+        return judged(found, balanced_probes(run, [law], np.ones(1), found, bounded))
+    except KeyboardInterrupt:
+        return attrs.evolve(found, status="interrupted")
+
+
 def audited(run: Run, family: Family, sample: Callable[[], Estimate], search: bool = True) -> Estimate:
     """Call `sample`, and doubt its estimate if the family's law at its `parameter` misses a region that matters."""
     traits = run.pipeline.traits
     if not search or {Trait.UNTILTED, Trait.EVENT} <= traits:
         return sample()
+    if CHAIN in traits and Trait.UNTILTED not in traits:
+        found = _against_balance(run, family, sample, bounded := supports(family, BoundedFamily) and family.bounded)
+        return found if bounded else _against_branches(run, found)
     if run.problem.stepwise and (Trait.STEPWISE in traits or not has_normal_space(run.problem)):
         return _against_branches(run, sample())
     return searched(run, family, sample) if searchable(run, family) else sample()

@@ -10,12 +10,14 @@ import attrs
 from tiltmc import BudgetSpent, Candidate, CostlyStrategy, JobError, Notice, Run, Strategy, Trait, supports
 from tiltmc_methods.exploration.population import Population
 from tiltmc_methods.selection.audit import foreseen, judged, searchable
-from tiltmc_methods.selection.laws import law_of, measure_names
+from tiltmc_methods.selection.balance import balanced_probes, needs_balance
+from tiltmc_methods.selection.laws import law_of, laws_of, measure_names
 from tiltmc_methods.selection.trial import FIRST_TRIAL, LONGEST_TRIAL, Trial, samples_needed, trial
 
 _WORTH_ASKING = 4  # so asking adds at most a quarter to a job
 _MOST_MENDS = 3  # each adds all the regions that one search finds
 _MOST_GAP = 6.0  # in standard errors of small trials, whose tails are heavier than normal
+_SHARE_OF_TIME = 0.75  # pilots stop starting at 0.6; one that is under way is cut here
 _MOST_SAVED = 4096  # numbers of the axes that a result keeps for `start_from`
 
 
@@ -69,7 +71,13 @@ class _Selection:
 
     def _audit(self, trial: Trial) -> None:
         run, candidate, estimate = self.run, trial.candidate, trial.estimate
-        if candidate.probes is None and not candidate.stepwise and estimate.diagnostics.get("log10_value") is not None:
+        if needs_balance(run, candidate):
+            probes = balanced_probes(run, *laws_of(run, candidate), estimate, candidate.bounded)
+            trial.candidate = attrs.evolve(candidate, probes=[*(candidate.probes or ()), *probes])
+            trial.estimate = judged(estimate, probes)
+        elif (
+            candidate.probes is None and not candidate.stepwise and estimate.diagnostics.get("log10_value") is not None
+        ):
             law, samples = law_of(run, candidate), max(samples_needed(run, estimate), estimate.samples)
             with suppress(BudgetSpent):
                 probes, trial.missed = (
@@ -158,8 +166,9 @@ def choose(run: Run, *, stepwise: bool = True) -> Choice | None:
         if best and (best.passed or not best.estimate.samples) and not _worth_asking(run, best, _effort(run, strategy)):
             continue
         try:
-            if strategy.serves(run):
-                selection.ask(name, strategy)
+            with run.within(_SHARE_OF_TIME):
+                if strategy.serves(run):
+                    selection.ask(name, strategy)
         except BudgetSpent:
             pass
         except Exception as error:

@@ -54,17 +54,21 @@ def law_of(run: Run, candidate: Candidate, problem: Problem | None = None) -> Ti
     return problem.tilted(family if candidate.axes is None else Rotated(family, Rotation.onto(candidate.axes)), theta)
 
 
-def integrand_of(run: Run, candidate: Candidate, max_steps: int | None = None) -> Integrand:
-    """Return what a candidate samples. With `max_steps`, paths that have no horizon are cut short there."""
+def laws_of(run: Run, candidate: Candidate, max_steps: int | None = None) -> tuple[list[Tilted], Array]:
+    """Return the law of each of a candidate's branches, or its one law, and the chance that each is drawn."""
     laws, parts = [], candidate.branches or [candidate]
     for problem, part in zip(run.problem.branches if candidate.branches else [run.problem], parts, strict=True):
         limited = Problem(problem.model, Limited(problem.payoff, max_steps)) if max_steps and part.stepwise else problem
         law = law_of(run, part, limited if part.line is None else problem)
         laws.append(law if part.line is None else across(law, part.line, part.shape))
-    if not candidate.branches:
-        return laws[0]
-    run.measure, shares = None, np.array([part.share for part in parts])
-    return Branches(laws, shares / shares.sum())
+    run.measure, shares = None if candidate.branches else run.measure, np.array([part.share for part in parts])
+    return laws, shares / shares.sum()
+
+
+def integrand_of(run: Run, candidate: Candidate, max_steps: int | None = None) -> Integrand:
+    """Return what a candidate samples. With `max_steps`, paths that have no horizon are cut short there."""
+    laws, shares = laws_of(run, candidate, max_steps)
+    return Branches(laws, shares) if candidate.branches else laws[0]
 
 
 def sampler_of(run: Run, candidate: Candidate) -> Sampler:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from tiltmc import Candidate, Notice, Problem, Run, Trait, component, supports
+from tiltmc import Candidate, Estimate, Notice, Problem, Run, Trait, component, supports
 from tiltmc_methods.measures.chain_rates import ChainTransitions, CtmcRates
 from tiltmc_methods.measures.esscher import CountNoise, Esscher
 from tiltmc_methods.measures.feedback_drift import FeedbackDrift
@@ -20,7 +20,7 @@ _CHEAPER_THAN_TUNING = 30_000  # about the paths that tuning takes
 _ATTEMPTS, _POOR = 3, 4.0  # a good tilt's terms spread no more than a few times their mean
 _MOST_AT_ONCE = 2048  # the dimensions of Sobol points
 
-_PLAIN = Candidate(
+PLAIN = Candidate(
     words="no tilt, as plain paths pay often enough", measure={"type": "none", "stepwise": True}, stepwise=True
 )
 _MEASURES: dict[str, tuple[str, Any]] = {
@@ -42,21 +42,28 @@ def needs_feedback(problem: Problem) -> bool:
     return problem.stepwise and not at_once and not supports(noise, CountNoise)
 
 
+def tried_plain(run: Run) -> Trial:
+    return tried(run, PLAIN, _LOOK, _LOOK_STEPS)
+
+
+def _pays_often(plain: Estimate) -> bool:
+    return bool(plain.diagnostics.get("effective_samples", plain.diagnostics.get("hits", 0)) >= plain.samples / 10)
+
+
+def plain_will_do(run: Run, plain: Estimate) -> bool:
+    """Tell whether plain paths would finish the job in fewer than a tilt takes to find."""
+    tolerance = max(run.settings.tolerance(plain.value), 1e-300)
+    few = not run.settings.samples and 2 * spread(plain) < tolerance * _CHEAPER_THAN_TUNING**0.5
+    return _pays_often(plain) and few and "cut-short" not in plain.doubts
+
+
 def _tuned(run: Run) -> Trial:
-    settings, traits, best = run.settings, run.problem.traits, tried(run, _PLAIN, _LOOK, _LOOK_STEPS)
-    plain, (name, measure) = (
-        best.estimate,
-        next((entry for trait, entry in _MEASURES.items() if trait in traits), ("", None)),
-    )
-    seen = plain.diagnostics.get("effective_samples", plain.diagnostics.get("hits", 0)) >= plain.samples / 10
-    few = (
-        not settings.samples
-        and 2 * spread(plain) < max(settings.tolerance(plain.value), 1e-300) * _CHEAPER_THAN_TUNING**0.5
-    )
-    guided = Trait.EVENT in traits or run.problem.watcher is None
-    enough, probed = seen and (not guided or (few and "cut-short" not in plain.doubts)), None
+    settings, traits, best = run.settings, run.problem.traits, tried_plain(run)
+    name, measure = next((entry for trait, entry in _MEASURES.items() if trait in traits), ("", None))
+    seen, guided = _pays_often(best.estimate), Trait.EVENT in traits or run.problem.watcher is None
+    enough, probed = plain_will_do(run, best.estimate) if guided else seen, None
     if enough and measure and not {Trait.EVENT, Trait.DIFFUSION} & traits and (probed := probe(run, measure())):
-        enough, seen, best.candidate = False, False, attrs.evolve(_PLAIN, probes=[probed])
+        enough, seen, best.candidate = False, False, attrs.evolve(PLAIN, probes=[probed])
     if enough or not measure:
         return best
     if settings.start and (saved := saved_law(run, name)):

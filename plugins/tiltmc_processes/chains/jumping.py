@@ -7,13 +7,9 @@ import attrs
 import numpy as np
 
 from tiltmc import CUT_SHORT, Array, Assembly, Layout, Paths, Trait, Walk, compiled, keep_time, note, supports
-from tiltmc_processes.chains.noise import Moves, Tilt
+from tiltmc_processes.chains.noise import MoveNoise, Moves, Tilt
 from tiltmc_processes.payoffs.rule import DEAD_END, Rule
-from tiltmc_processes.watchers import ChainWatcher
-
-
-def _no_loop(**course: Any) -> Any:
-    return None
+from tiltmc_processes.watchers import ChainWatcher, no_loop
 
 
 class AbstractChain(ABC):
@@ -22,6 +18,20 @@ class AbstractChain(ABC):
     @property
     @abstractmethod
     def layout(self) -> Layout: ...
+
+    @property
+    @abstractmethod
+    def start_states(self) -> Array:
+        """The states in which a path may start, `(m, starts)`."""
+
+    @property
+    @abstractmethod
+    def start_chances(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def changes(self) -> Array:
+        """What each move adds to the state, `(m, moves)`."""
 
     @abstractmethod
     def begin(self, noise: Moves) -> Array: ...
@@ -50,6 +60,11 @@ class AbstractChain(ABC):
         """Return the states when a share of the last holding time had passed."""
         return walk.previous
 
+    def _noise(self, moves: int, choices: int) -> MoveNoise:
+        """With no time to move in, a chain that has one start is not random."""
+        random = self.layout.horizon != 0 or len(self.start_chances) > 1
+        return MoveNoise(moves, choices, self.continuous, dim=int(random))
+
     def _timed(self, watcher: Any) -> bool:
         needed = not supports(watcher, ChainWatcher) or watcher.timed or watcher.clocked
         return self.continuous and (self.layout.horizon is not None or needed)
@@ -63,22 +78,32 @@ class AbstractChain(ABC):
         rates, moves = self.options(walk)
         horizon = np.inf if self.layout.horizon is None else self.layout.horizon
         # The rates may change at the edge of a bin of time, where the holding time then starts afresh.
-        edges = self._pauses(walk.watcher)
-        limit: Any = noise.tilt.cells.next_edge(walk.t, horizon) if noise.tilt and edges else horizon
+        limit = noise.next_edge(walk.t, horizon) if self._pauses(walk.watcher) else horizon
         chosen, moving, held = noise.choose(walk, rates, moves, limit - walk.t if self._timed(walk.watcher) else None)
         state = self.moved(walk, np.broadcast_to(moves, rates.shape)[chosen, np.arange(len(walk))], moving)
         later = np.where(moving | np.isinf(horizon), walk.t + held, limit) if self.continuous else walk.t + 1
+        if np.isfinite(horizon) or not supports(watcher := walk.watcher, ChainWatcher):
+            walk.move(state, later)
+            walk.end(~moving if np.isinf(horizon) else later >= horizon)
+            return
+        lost = ~moving
+        if watcher.timed:  # a path that can no longer move waits for a condition to hold
+            stuck = lost | ((state == walk.state).all(axis=0) & (np.count_nonzero(rates, axis=0) == 1))
+            if len(rows := np.flatnonzero(stuck)):
+                t = np.broadcast_to(walk.t, len(walk))[rows]
+                times = watcher.settling_time(Walk(self, None, state[:, rows], walk.rows[rows], t))
+                later, lost[rows] = np.array(np.broadcast_to(later, len(walk))), np.isnan(times)
+                later[rows] = np.fmax(times if self.continuous else np.ceil(times), later[rows])
         walk.move(state, later)
-        if np.isinf(horizon) and supports(walk.watcher, ChainWatcher):
-            walk.watcher.abandon(walk, ~moving)
-        walk.end(~moving if np.isinf(horizon) else later >= horizon)
+        watcher.abandon(walk, lost)
 
     def shortcut(self, watcher: Any, noise: Moves) -> Paths | None:
         """Run the compiled loop, if there is one and it can. On any fault the walk runs instead, and names it."""
-        loop, rule, layout = compiled("chain-events", _no_loop), watcher or Rule(passive=True), self.layout
-        if loop is _no_loop or noise.alternative or not supports(rule, ChainWatcher):
+        loop, rule, layout = compiled("chain-events", no_loop), watcher or Rule(passive=True), self.layout
+        if loop is no_loop or noise.alternative or noise.balanced or not supports(rule, ChainWatcher):
             return None
-        if self.continuous and rule.timed and not rule.passive:  # only the walk looks between jumps
+        # Only the walk looks between jumps, and after the last.
+        if rule.timed and not rule.passive and (self.continuous or layout.horizon is None):
             return None
         x = 1 + np.arange(int(np.prod(layout.shape))).reshape(layout.shape)
         assembly = Assembly({"t": 0, "x": x} | {name: x[part] for name, part in layout.names.items()})
@@ -88,10 +113,13 @@ class AbstractChain(ABC):
             return None
         tilt = noise.tilt or Tilt(np.zeros(1), np.zeros(course["moves"], np.intp))
         trial = attrs.evolve(noise, log_weights=noise.log_weights.copy(), ledger=None)
+        starts = self.begin(trial)
         outcome = loop(
             **course,
             assembly=assembly,
-            starts=self.begin(trial),
+            starts=starts,
+            guide=noise.guide,
+            first_places=trial.places,
             places=places,
             rule=rule,
             tilt=tilt,

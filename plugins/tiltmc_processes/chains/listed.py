@@ -106,12 +106,25 @@ class AbstractListed(AbstractChain):
     @cached_property
     def noise(self) -> MoveNoise:
         """The moves are the matrix's entries, row by row, and then the possible starts."""
-        return MoveNoise(self.rows.nnz + len(self.starts), int(np.diff(self.rows.indptr).max()), self.continuous)
+        return self._noise(self.rows.nnz + len(self.starts), int(np.diff(self.rows.indptr).max(initial=1)))
+
+    @property
+    def start_states(self) -> Array:
+        return self.starts[None].astype(float)
+
+    @property
+    def start_chances(self) -> Array:
+        return self.initial[self.starts]
+
+    @cached_property
+    def changes(self) -> Array:
+        sources = np.repeat(np.arange(self.rows.shape[0]), np.diff(self.rows.indptr))
+        return np.append(self.rows.indices - sources, 0.0)[None]
 
     def begin(self, noise: Moves) -> Array:
         if len(self.starts) == 1:
             return np.full((1, len(noise)), float(self.starts[0]))
-        chosen = noise.first(self.initial[self.starts], self.rows.nnz + np.arange(len(self.starts)))
+        chosen = noise.first(self.start_chances, self.rows.nnz + np.arange(len(self.starts)))
         return self.starts[chosen][None].astype(float)
 
     @cached_property

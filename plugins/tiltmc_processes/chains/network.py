@@ -53,19 +53,27 @@ class ReactionNetwork(AbstractChain):
 
     @cached_property
     def noise(self) -> MoveNoise:
-        return MoveNoise(len(self.reactions), len(self.reactions), continuous=True)
+        return self._noise(len(self.reactions), len(self.reactions))
 
     @cached_property
-    def _changes(self) -> Array:
+    def changes(self) -> Array:
         return np.array([[reaction.change.get(name, 0) for reaction in self.reactions] for name in self.species], float)
 
     @cached_property
-    def _rates(self) -> Formula:
+    def rates(self) -> Formula:
         texts = [reaction.rate for reaction in self.reactions]
         return stacked(texts, present(self.layout, time=False), self.constants, "reactions")
 
+    @property
+    def start_states(self) -> Array:
+        return np.asarray(self.layout.start)[:, None]
+
+    @property
+    def start_chances(self) -> Array:
+        return np.ones(1)
+
     def at_start(self) -> Walk:
-        return Walk(self, None, np.asarray(self.layout.start)[:, None], np.arange(1))
+        return Walk(self, None, self.start_states, np.arange(1))
 
     def described(self, walk: Walk, wrong: Any) -> tuple[int, int, str]:
         """Return the first reaction and path marked in `(reactions, n)`, and that path's state in words."""
@@ -74,25 +82,32 @@ class ReactionNetwork(AbstractChain):
         return int(reaction), int(path), counts
 
     def begin(self, noise: Moves) -> Array:
-        return np.repeat(np.asarray(self.layout.start)[:, None], len(noise), axis=1)
+        return np.repeat(self.start_states, len(noise), axis=1)
 
     def options(self, walk: Walk) -> tuple[Array, Any]:
-        rates = self._rates(walk.variable, len(walk))
+        rates = self.rates(walk.variable, len(walk))
         if not (rates.min() >= 0 and rates.max() < np.inf):
             at, path, state = self.described(walk, ~((rates >= 0) & (rates < np.inf)))
-            raise RunError(f"reactions[{at}] has the rate {rates[at, path]:g} at {state}; a rate must be 0 or more")
+            advice = (
+                ". If it is a net rate, split the reaction in two: one for each direction, with its own `change`."
+                if rates[at, path] < 0
+                else ""
+            )
+            raise RunError(
+                f"reactions[{at}] has the rate {rates[at, path]:g} at {state}; a rate must be 0 or more{advice}"
+            )
         return rates, np.arange(len(rates))[:, None]
 
     def moved(self, walk: Walk, moves: Any, moving: Any) -> Array:
-        state = walk.state + self._changes[:, moves] * moving
+        state = walk.state + self.changes[:, moves] * moving
         if state.min() < 0:
             species, path, counts = self.described(walk, state < 0)
             name = list(self.species)[species]
             raise RunError(
                 f"reactions[{moves[path]}] took {name} below 0, from {counts}. Its rate must be 0 there: multiply "
-                f"it by ({name} >= {-self._changes[species, moves[path]]:.0f})."
+                f"it by ({name} >= {-self.changes[species, moves[path]]:.0f})."
             )
         return state
 
     def course(self, assembly: Assembly) -> dict[str, Any]:
-        return {"moves": len(self.reactions), "rates": self._rates.assemble(assembly)[0], "changes": self._changes.T}
+        return {"moves": len(self.reactions), "rates": self.rates.assemble(assembly)[0], "changes": self.changes.T}

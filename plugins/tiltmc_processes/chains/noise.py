@@ -3,22 +3,31 @@
 A move whose rate a is drawn at the rate q weighs a / q. A holding time h weighs exp((Q - A) h), for the
 total rates Q and A; that holds for the last one too, which the horizon cuts. Where nothing depends on the
 time, only the jump chain is drawn, and a step weighs Q / A in place of that factor.
-
-Random numbers are a hash of the path and the step (SplitMix64; Steele, Lea and Flood 2014). So the compiled
-loop, which takes one path at a time, draws the same paths as the walk in lock-step.
 """
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import attrs
 import numpy as np
 
-from tiltmc import Array, Points, Trait, Walk, uniforms_from_digits
+from tiltmc import Array, Points, Trait, Walk
 from tiltmc_processes.cells import Cells, Ledger
+from tiltmc_processes.chains.balanced import Balanced
+from tiltmc_processes.chains.guide import LEAST_FACTOR, Guide
+from tiltmc_processes.hashing import hashed_uniforms, key_of
 
-_GAMMA, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+CHAIN = "a chain whose moves are listed"
+
+
+class BalanceableNoise(Protocol):
+    """The draw of a chain's moves, which can be made by a law that favours none of them, to audit its own."""
+
+    log_weights: Array
+
+    def balance(self, log_least: float, most_steps: int) -> Array:
+        """Draw so, and give up the paths that get lighter or longer. Return what will be their former log weights."""
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -39,9 +48,10 @@ class Tilt:
 
 @attrs.define(eq=False)
 class Moves:
-    """Draws a block's moves, with a `tilt` or at the rates that `alternative(walk, own rates)` gives.
+    """Draws a block's moves, with a `tilt`, with a `guide`, or at the rates that `alternative(walk, own rates)` gives.
 
     A `ledger` counts the moves under each parameter, and their exposure: their own rate times the time held.
+    `places` holds each path's state in each of the guide's ways.
     """
 
     points: Points
@@ -49,27 +59,46 @@ class Moves:
     alternative: Callable[[Walk, Array], Array] | None = None
     ledger: Ledger | None = None
     log_weights: Array = attrs.field(default=attrs.Factory(lambda self: np.zeros(len(self)), takes_self=True))
+    guide: Guide | None = None
+    balanced: Balanced | None = None
+    places: Any = attrs.field(init=False, default=None)
     key: np.uint64 = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
-        self.key = np.uint64(self.points.stream.generator().bit_generator.random_raw())
+        self.key = key_of(self.points)
+        if self.guide:
+            self.places = np.repeat(self.guide.firsts[:, None], len(self), axis=1)
 
     def __len__(self) -> int:
         return len(self.points)
 
-    def _uniforms(self, walk: Walk, which: int) -> Array:
-        z = ((walk.rows.astype(np.uint64) << np.uint64(40)) + np.uint64(2 * walk.step + which)) * _GAMMA + self.key
-        z = (z ^ (z >> np.uint64(30))) * _FIRST
-        z = (z ^ (z >> np.uint64(27))) * _SECOND
-        return uniforms_from_digits((z ^ (z >> np.uint64(31))) >> np.uint64(12))
+    def balance(self, log_least: float, most_steps: int) -> Array:
+        self.balanced = Balanced(np.zeros(len(self)), log_least, most_steps)
+        return self.balanced.log_weights
+
+    def next_edge(self, t: Any, horizon: float) -> Any:
+        """Return the time at which the law next changes of itself."""
+        if self.guide:
+            return self.guide.ends[self.guide.span(t)]
+        return self.tilt.cells.next_edge(t, horizon) if self.tilt else horizon
 
     def first(self, chances: Array, moves: Any) -> Any:
         """Draw from the initial law, which a tilt treats as moves from the first cell."""
         parameters = self.tilt.groups[moves] if self.tilt else moves
-        tilted = np.cumsum(chances * self.tilt.factors[parameters] if self.tilt else chances)
+        factors = self.tilt.factors[parameters] if self.tilt else np.ones(len(chances))
+        if self.guide:
+            factors = np.maximum(self.guide.opening / (self.guide.opening @ chances), LEAST_FACTOR)
+        checked = factors / (chances @ factors)
+        if self.balanced:
+            factors = self.balanced.opening(chances)
+        tilted = np.cumsum(chances * factors)
         chosen = np.searchsorted(tilted[:-1], self.points.uniforms[:, 0] * tilted[-1], side="right")
-        if self.tilt:
-            self.log_weights += np.log(tilted[-1]) - self.tilt.logs[parameters[chosen]]
+        if self.tilt or self.guide or self.balanced:
+            self.log_weights += np.log(tilted[-1] / factors[chosen])
+        if self.balanced:
+            self.balanced.log_weights[:] = -np.log(checked[chosen])
+        if self.guide:
+            self.places[0] = chosen
         if self.ledger:
             rows, exposures = np.arange(len(self)), np.bincount(parameters, chances) / tilted[-1]
             self.ledger.add(rows, parameters[chosen], 1.0)
@@ -84,22 +113,33 @@ class Moves:
         """
         parameters = np.broadcast_to(self.tilt.parameters(walk, moves), rates.shape) if self.tilt else moves
         tilted = rates * self.tilt.factors[parameters] if self.tilt else rates
+        if self.guide:
+            tilted = rates * self.guide.factors(places := self.places[:, walk.rows], walk.t, len(rates))
         tilted = self.alternative(walk, rates) if self.alternative else tilted
-        running, own, each = np.cumsum(tilted, axis=0), rates.sum(axis=0), np.arange(len(walk))
+        drawn = self.balanced.rates(walk, rates, moves, self.log_weights) if self.balanced else tilted
+        running, own, each = np.cumsum(drawn, axis=0), rates.sum(axis=0), np.arange(len(walk))
         total = running[-1]
-        chosen = (running[:-1] <= self._uniforms(walk, 0) * total).sum(axis=0)
+        chosen = (running[:-1] <= hashed_uniforms(self.key, walk, 2 * walk.step) * total).sum(axis=0)
         if left is None:
             moving = own > 0
             held, exposed = np.where(moving, 1 / own, 0), np.where(moving, 1 / total, 0)
-            log_weights = np.where(moving, np.log(total / own), 0)
         else:
-            held = -np.log(self._uniforms(walk, 1)) / total
+            held = -np.log(hashed_uniforms(self.key, walk, 2 * walk.step + 1)) / total
             moving = held < left
             held = exposed = np.where(moving, held, np.where(np.isfinite(left), left, 0))
-            log_weights = (total - own) * held
-        if tilted is not rates:
-            log_weights += np.where(moving, np.log(rates[chosen, each] / tilted[chosen, each]), 0)
-            self.log_weights[walk.rows] += log_weights
+
+        def log_weights(other: Array, total: Array) -> Array:
+            waiting = np.where(moving, np.log(total / own), 0) if left is None else (total - own) * held
+            return waiting + np.where(moving, np.log(rates[chosen, each] / other[chosen, each]), 0)
+
+        if drawn is not rates:
+            self.log_weights[walk.rows] += log_weights(drawn, total)
+        if self.balanced:
+            self.balanced.log_weights[walk.rows] += log_weights(tilted, tilted.sum(axis=0))
+            made = np.broadcast_to(moves, rates.shape)[chosen, each]
+            self.balanced.last[walk.rows[moving]] = made[moving]
+        if self.guide:
+            self.places[:, walk.rows] = np.where(moving, self.guide.successors[places, chosen], places)
         if self.ledger:
             self.ledger.add(walk.rows, parameters[chosen, each], moving.astype(float))
             self.ledger.add(walk.rows, parameters, rates * exposed, exposure=True)
@@ -113,8 +153,8 @@ class MoveNoise:
     moves: int
     choices: int
     continuous: bool
+    dim: int = 1
 
-    dim: ClassVar = 1
     work: ClassVar = 256
 
     @property
@@ -122,8 +162,8 @@ class MoveNoise:
         return 8 * max(self.choices, 4)
 
     @property
-    def offers(self) -> tuple[Trait, ...]:
-        return (Trait.CONTINUOUS_CHAIN if self.continuous else Trait.DISCRETE_CHAIN,)
+    def offers(self) -> tuple[str, ...]:
+        return CHAIN, Trait.CONTINUOUS_CHAIN if self.continuous else Trait.DISCRETE_CHAIN
 
     def draw(self, points: Points) -> Moves:
         return Moves(points)

@@ -47,7 +47,8 @@ class Transitions:
 
 @attrs.frozen
 class TransitionNoise:
-    dim: ClassVar = 1
+    dim: int = 1
+
     width: ClassVar = 32
     offers: ClassVar = (OWN_KERNEL,)
 
@@ -64,7 +65,9 @@ class TransitionChain:
     log_density: LogDensity = key("`log_density(x, y)` returns the log density of each move from `x` to `y`.")
     steps: int | None = key("How many. If absent, it runs until the payoff stops it.", default=None, least=0)
 
-    noise: ClassVar = TransitionNoise()
+    @property
+    def noise(self) -> TransitionNoise:
+        return TransitionNoise(dim=int(self.steps != 0))
 
     @property
     def needs(self) -> tuple[Trait, ...]:

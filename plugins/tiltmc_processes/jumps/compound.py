@@ -1,12 +1,32 @@
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from tiltmc import Array, JobError, Layout, Notice, Trait, Walk, component, key
+from tiltmc import (
+    CUT_SHORT,
+    Array,
+    Assembly,
+    JobError,
+    Layout,
+    Notice,
+    Paths,
+    Trait,
+    Walk,
+    compiled,
+    component,
+    keep_time,
+    key,
+    note,
+    supports,
+)
+from tiltmc_processes.jumps.marks import MARKS, MarkTilt, Sizes
 from tiltmc_processes.jumps.noise import ArrivalNoise, Arrivals
 from tiltmc_processes.laws import Law, law_of
+from tiltmc_processes.payoffs.rule import BETWEEN_JUMPS, Rule
+from tiltmc_processes.watchers import ChainWatcher, no_loop
 
 
 @component
@@ -28,6 +48,10 @@ class CompoundPoisson:
     def _law(self) -> Law:
         return law_of(self.size, "size")
 
+    @cached_property
+    def sizes(self) -> Sizes:
+        return Sizes(self._law)
+
     @property
     def needs(self) -> tuple[Trait, ...]:
         return (Trait.ENDING,) if self.horizon is None else ()
@@ -38,7 +62,7 @@ class CompoundPoisson:
 
     @cached_property
     def noise(self) -> ArrivalNoise:
-        return ArrivalNoise(self.intensity)
+        return ArrivalNoise(self.intensity, dim=int(self.horizon != 0))
 
     @cached_property
     def layout(self) -> Layout:
@@ -63,9 +87,38 @@ class CompoundPoisson:
     def advance(self, walk: Walk, noise: Arrivals) -> None:
         x, marks = walk.state
         if walk.step % 2:
-            walk.move(np.stack([x + self._law.from_normals(marks), marks]), walk.t)
+            walk.move(np.stack([x + self.sizes(marks), marks]), walk.t)
             return
         horizon = np.inf if self.horizon is None else self.horizon
         waits, marks = noise.next(walk, left := horizon - walk.t)
         walk.move(np.stack([x + self.drift * waits, marks]), np.where(waits == left, horizon, walk.t + waits))
         walk.end(waits == left)
+
+    def shortcut(self, watcher: Any, noise: Arrivals) -> Paths | None:
+        """Run the compiled loop, if there is one and it can. On any fault the walk runs instead, and names it."""
+        loop, rule = compiled("compound-paths", no_loop), watcher or Rule(passive=True)
+        if loop is no_loop or not supports(rule, ChainWatcher) or self.sizes.cubics is None:
+            return None
+        try:
+            places = rule.assemble(assembly := Assembly({"t": 0, "x": 1}))
+        except OverflowError:
+            return None
+        outcome = loop(
+            assembly=assembly,
+            places=places,
+            rule=rule,
+            count=len(noise),
+            process=(float(noise.rate), self.drift, np.inf if self.horizon is None else self.horizon, noise.key),
+            marks=MARKS,
+            cubics=self.sizes.cubics,
+            tilt=noise.tilt or MarkTilt((MARKS - noise.centre) / noise.spread, self.sizes.values),
+            pause=keep_time,
+        )
+        if outcome is None:
+            return None
+        (x, values, best, log_weights, *sums), *troubles = outcome
+        noise.sums += sums
+        noise.log_weights += noise.prices @ sums + (log_weights if noise.tilt else 0)
+        for notice in compress((CUT_SHORT, BETWEEN_JUMPS), troubles):
+            note(notice)
+        return Paths(self.layout, x, memory={"value": values, "best": best})

@@ -12,8 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiltmc import Array, GaussianNoise, Points, Stream, Trait, Walk
+from tiltmc_processes.hashing import hashed_uniforms, key_of
 from tiltmc_processes.jumps.counts import nonzero_counts
+from tiltmc_processes.jumps.marks import MarkTilt
 
+ARRIVALS = "jumps that are drawn one at a time"
 MOST_JUMPS = 1e9
 _MOST_LEADING_CELLS = 16
 
@@ -131,7 +134,7 @@ class Arrivals:
     """One source of marked jumps, drawn as a path needs them, at the rate `rate` with normal marks.
 
     `sums` holds each path's time, count, sum of marks and sum of squared marks. `log_weights` are those
-    sums times `prices`.
+    sums times `prices`. A `tilt` gives the marks another law, and adds its own weights.
     """
 
     points: Points
@@ -139,21 +142,27 @@ class Arrivals:
     centre: float = 0.0
     spread: float = 1.0
     prices: Array = attrs.field(factory=lambda: np.zeros(4))
+    tilt: MarkTilt | None = None
     sums: Array = attrs.field(init=False)
     log_weights: Array = attrs.field(init=False)
-    _generator: np.random.Generator = attrs.field(init=False)
+    key: np.uint64 = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
         self.sums, self.log_weights = np.zeros((4, len(self))), np.zeros(len(self))
-        self._generator = self.points.stream.generator()
+        self.key = key_of(self.points)
 
     def __len__(self) -> int:
         return len(self.points)
 
     def next(self, walk: Walk, most: Any) -> tuple[Array, Array]:
         """Return the time to each path's next jump, or `most` if that is less, and the jump's mark."""
-        waits = np.minimum(self._generator.standard_exponential(len(walk)) / self.rate, most)
-        marks = (self.centre + self.spread * self._generator.standard_normal(len(walk))) * (waits < most)
+        waits = np.minimum(-np.log(hashed_uniforms(self.key, walk, walk.step + 1)) / self.rate, most)
+        normals = Points(hashed_uniforms(self.key, walk, walk.step)[:, None], self.points.stream).normals()[:, 0]
+        marks = self.centre + self.spread * normals
+        if self.tilt:
+            marks, logs = self.tilt.marks(normals, walk.x + walk.model.drift * waits, walk.t + waits)
+            self.log_weights[walk.rows] += logs * (waits < most)
+        marks *= waits < most
         amounts = np.stack([waits, waits < most, marks, marks * marks])
         self.log_weights[walk.rows] += self.prices @ amounts
         if self.points.pilot:
@@ -166,10 +175,11 @@ class ArrivalNoise:
     """Marked jumps at one `rate`, for a model that steps from jump to jump."""
 
     rate: float
+    dim: int = 1
 
-    dim: ClassVar = 1
     width: ClassVar = 16
-    offers: ClassVar = (Trait.JUMPS,)
+    work: ClassVar = 256
+    offers: ClassVar = (Trait.JUMPS, ARRIVALS)
 
     def draw(self, points: Points) -> Arrivals:
         return Arrivals(points, self.rate)

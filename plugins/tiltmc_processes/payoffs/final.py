@@ -131,6 +131,10 @@ class Condition:
     def margins(self, paths: Paths) -> Margins | None:
         return self._formula.on(paths.layout).margins(paths.variable, len(paths))
 
+    def stated(self, model: Any) -> dict[str, Any] | None:
+        keys = {"target": self.when, "final": True, "constants": self.constants}
+        return None if self.reads_dates(model.layout) else keys
+
     def branches(self, model: Model) -> list["Condition"]:
         variables, constants = model.layout.variables, self._formula.constants(model.layout)
         ways = alternatives(self.when, lambda text: Formula(text, variables, constants).shape)

@@ -112,6 +112,9 @@ class Hit(AbstractPassage):
         found = [boundary(text, model.layout, self._constants(model.layout)) for text in self._texts if text]
         return Passage([*filter(None, found)]) if all(found) and supports(model, DiffusionModel) else self
 
+    def stated(self, model: Any) -> dict[str, Any] | None:
+        return {"target": self.target, "stop": self.stop, "constants": self.constants}
+
     def branches(self, model: Any) -> list["Hit"]:
         variables, constants = present(model.layout), self._constants(model.layout)
         ways = alternatives(self.target, lambda text: Formula(text, variables, constants).shape)

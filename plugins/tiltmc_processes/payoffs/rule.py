@@ -13,7 +13,7 @@ DEAD_END = Notice(
     "Some paths came to states from which neither `target` nor `stop` can be reached. They count as misses. "
     "If that is meant, name those states in `stop`.",
 )
-_BETWEEN_JUMPS = Notice(
+BETWEEN_JUMPS = Notice(
     "between-jumps",
     "A condition on `t` holds, or both do, only between two of a path's jumps, where it is not looked at. Limit the "
     "time with the model's `horizon` instead; for a moment or a window of time, use `event` at that horizon.",
@@ -21,7 +21,8 @@ _BETWEEN_JUMPS = Notice(
     final=True,
 )
 _GOLDEN = (5**0.5 - 1) / 2
-_FAR_OFF = 1e18
+_FAR_OFF = 1e18  # later than any time that a job would name
+_FAR_OFF_LOG = 20.0  # half of the moments that are checked lie within 11 times a path's age
 
 
 class JumpingModel(Protocol):
@@ -33,6 +34,13 @@ class JumpingModel(Protocol):
 
     def between(self, walk: Walk, share: Any) -> Any:
         """Return the states when a share of the last holding time had passed."""
+
+
+class StatedEvent(Protocol):
+    """A payoff that is the chance of an event, and can state it in expressions, which a solver can read."""
+
+    def stated(self, model: Any) -> dict[str, Any] | None:
+        """Return the texts `target` and `stop`, their `constants`, and `final` if only the horizon is looked at."""
 
 
 class GuidingModel(Protocol):
@@ -97,7 +105,7 @@ class Rule:
         inside = self._conditions(walk, state=walk.model.between(walk, share), t=walk.t - (1 - share) * walk.elapsed)
         last = self._conditions(walk, state=walk.model.between(walk, 1.0)) & (walk.elapsed > 0)
         if ((inside & ~last).any(axis=0) & (walk.elapsed > 0) | last.all(axis=0)).any():
-            note(_BETWEEN_JUMPS)
+            note(BETWEEN_JUMPS)
         return last
 
     def look(self, walk: Walk) -> None:
@@ -121,14 +129,25 @@ class Rule:
             self.abandon(walk, ~ended & self.dead[walk.x.astype(np.intp)])
         walk.end(ended)
 
+    def settling_time(self, walk: Walk) -> Array:
+        """Return when a condition first holds if each path stays where it is for ever, or NaN if none does."""
+        share = (walk.rows + 1) * _GOLDEN % 1
+        # A moment at random, on any scale of time, checks that a condition goes on holding once it does.
+        passing = self._conditions(walk, t=walk.t + np.maximum(walk.t, 1e-9) * np.expm1(_FAR_OFF_LOG * share**3))
+        lasting = self._conditions(walk, t=_FAR_OFF)
+        if (passing & ~lasting).any():
+            note(BETWEEN_JUMPS)
+        # Positive floats are ordered as their bits are, so halving those finds the very first moment.
+        low, high = (np.full(len(walk), t, float).view(np.int64) for t in (walk.t, _FAR_OFF))
+        while lasting.any() and (high - low).max() > 1:
+            holds = self._conditions(walk, t=(middle := high - (high - low) // 2).view(float)).any(axis=0)
+            low, high = np.where(holds, low, middle), np.where(holds, middle, high)
+            low = np.where(lasting.any(axis=0), low, high)
+        return np.where(lasting.any(axis=0), high.view(float), np.nan)
+
     def abandon(self, walk: Walk, which: Any) -> None:
         """End paths that would go on for ever."""
         if np.any(which):
-            in_the_end = self._conditions(walk, t=_FAR_OFF)[:, which] if self.timed else np.zeros((2, 1), bool)
-            if in_the_end[0].any():
-                note(_BETWEEN_JUMPS)
-            elif in_the_end[1].all() and not self.rate:
-                pass  # `stop` would end them in time
-            elif not self.rate or walk.memory["rate"][which].any() or self.dead is not None:
+            if not self.rate or walk.memory["rate"][which].any() or self.dead is not None:
                 note(CUT_SHORT if self.rate else DEAD_END)
             walk.end(which)
