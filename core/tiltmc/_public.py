@@ -22,7 +22,14 @@ from tiltmc._protocols.component import Adopting, Checked
 from tiltmc._protocols.estimate import Estimate
 from tiltmc._protocols.executor import Executor, Mapper
 from tiltmc._protocols.measure import ChangeOfMeasure, DensityFamily, Family, ShiftFamily, TunableFamily, WideFamily
-from tiltmc._protocols.model import CompositeModel, Model, RefinableModel, ScheduledModel, UnnormalizedModel
+from tiltmc._protocols.model import (
+    CompositeModel,
+    ControlledModel,
+    Model,
+    RefinableModel,
+    ScheduledModel,
+    UnnormalizedModel,
+)
 from tiltmc._protocols.noise import MAX_DIM, GaussianNoise, LazyNoise, Noise, ParametricNoise
 from tiltmc._protocols.paths import Layout, Paths
 from tiltmc._protocols.payoff import (
@@ -89,6 +96,7 @@ __all__ = [  # noqa: RUF022
     "Checked",
     "Adopting",
     "CompositeModel",
+    "ControlledModel",
     "RefinableModel",
     "ScheduledModel",
     "UnnormalizedModel",

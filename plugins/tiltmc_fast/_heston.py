@@ -143,15 +143,15 @@ def _qe_variances(start: float, drivers: Array, terms: Array, sums: Array) -> No
 
 @kernel
 def _euler_variances(start: float, drivers: Array, terms: Array, sums: Array) -> None:
-    variances, logs, spreads = np.full(drivers.shape[1], start), sums[0], sums[1]
+    variances, shocks, totals = np.full(drivers.shape[1], start), sums[0], sums[1]
     for step in range(len(drivers)):
-        (length, kappa, theta, xi, rho, growth, milstein), driver = terms[step], drivers[step]
+        (length, kappa, theta, xi, _, _, milstein), driver = terms[step], drivers[step]
         for i in range(len(driver)):
             total = max(variances[i], 0.0) * length
             shock, correction = math.sqrt(total) * driver[i], (variances[i] > 0) * milstein * (driver[i] ** 2 - 1)
             variances[i] += kappa * (theta * length - total) + xi * shock + correction
-            logs[i] += growth + rho * shock - total / 2
-            spreads[i] += (1 - rho * rho) * total
+            shocks[i] += shock
+            totals[i] += total
 
 
 def qe_variances(start: float, drivers: Array, terms: Array) -> Array:

@@ -32,7 +32,7 @@ class ConditionalModel(Protocol):
     """An asset model whose log prices are linear in one normal, Z, given the rest of its noise."""
 
     def conditioned(self, weights: Array) -> Model | None:
-        """Return the model of that rest, for an underlying with `(dates, assets)` weights; None if there is none.
+        """Return the model of that rest, or None. Z should carry the log prices' sum with `(dates, assets)` weights.
 
         Its paths' memory holds `prices` and `rates`, with a row for each weight that is not 0, in order. Each price
         of the whole model is `prices * exp(rates * Z)`, and no rate is negative.

@@ -9,13 +9,11 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any, Literal
 
-import attrs
 import numpy as np
 
 from tiltmc import (
     Array,
     GaussianNoise,
-    Layout,
     Model,
     Notice,
     NumberOrVector,
@@ -27,8 +25,9 @@ from tiltmc import (
     supports,
 )
 from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
-from tiltmc_finance._heston_steps import euler_step, euler_variances, qe_step, qe_variances, quadratic_exponential
-from tiltmc_finance._market import accumulate, decayed, exponentiated
+from tiltmc_finance._given_variance import GivenEulerVariance, GivenVariance
+from tiltmc_finance._heston_steps import euler_step, qe_step, quadratic_exponential
+from tiltmc_finance._market import accumulate, as_written, decayed, exponentiated
 from tiltmc_finance._sources import infinite_variance
 from tiltmc_processes import PassiveWatcher
 
@@ -151,43 +150,19 @@ class Heston(AbstractAssetDiffusion):
 
     @property
     def _as_written(self) -> bool:
-        """A subclass with steps of its own gets nothing that rests on these."""
-        return all(getattr(type(self), name) is getattr(Heston, name) for name in ("begin", "advance", "step"))
+        return as_written(self, Heston, "begin", "advance", "step")
 
-    def conditioned(self, weights: Array) -> "_GivenVariance | None":
+    def conditioned(self, weights: Array) -> GivenVariance | None:
         alone = self.size == 1 and not weights[:-1].any() and self.maturity > 0
         lognormal = self.scheme != "euler" and abs(self._columns[-1].item()) < 1 and self._as_written
-        return _GivenVariance(self) if alone and lognormal and self._columns[0].item() else None
+        if not (alone and lognormal and self._columns[0].item()):
+            return None
+        rest, terms = (
+            (GivenVariance, self._qe_terms) if self.scheme == "qe" else (GivenEulerVariance, self._euler_terms)
+        )
+        lengths = np.diff(self.clock)
+        return rest(self.layout, GaussianNoise(len(lengths), lengths), self.initial, np.vstack([*map(terms, lengths)]))
 
     def log_variance(self, walk: Walk) -> Array:
         assert walk.previous is not None
         return (np.maximum(walk.previous[self.size :], 0) + np.maximum(walk.state[self.size :], 0)) * (walk.elapsed / 2)
-
-
-@attrs.frozen(eq=False, slots=False)
-class _GivenVariance:
-    """One asset's variance alone. Given its path, the price at the maturity is lognormal (Willard 1997)."""
-
-    model: Heston
-
-    @cached_property
-    def noise(self) -> GaussianNoise:
-        return GaussianNoise(len(self.model.clock) - 1, np.diff(self.model.clock))
-
-    @property
-    def layout(self) -> Layout:
-        return self.model.layout
-
-    @cached_property
-    def _terms(self) -> Array:
-        terms = self.model._qe_terms if self.model.scheme == "qe" else self.model._euler_terms
-        return np.vstack([terms(length) for length in np.diff(self.model.clock).tolist()])
-
-    def paths(self, noise: Array) -> Paths:
-        spot, variance = self.model.initial
-        if self.model.scheme == "qe":
-            logs, spreads = compiled("heston-qe-variances", qe_variances)(variance, noise.T, self._terms)
-        else:
-            logs, spreads = compiled("heston-euler-variances", euler_variances)(variance, noise.T, self._terms)
-        prices = spot * exponentiated(logs[None])
-        return Paths(self.layout, prices.T, memory={"prices": prices, "rates": np.sqrt(spreads[None])})

@@ -70,12 +70,12 @@ def qe_variances(start: float, drivers: Array, terms: Array) -> Array:
 
 
 def euler_variances(start: float, drivers: Array, terms: Array) -> Array:
-    """The same for Euler's scheme on the log price."""
-    variances, (logs, spreads) = np.full(drivers.shape[1], start), np.zeros((2, drivers.shape[1]))
-    for driver, (length, kappa, theta, xi, rho, growth, milstein) in zip(drivers, terms.tolist(), strict=True):
+    """Return the integrals of sqrt(v) dW and of v dt by Euler's scheme, for the same normals."""
+    variances, (shocks, totals) = np.full(drivers.shape[1], start), np.zeros((2, drivers.shape[1]))
+    for driver, (length, kappa, theta, xi, _, _, milstein) in zip(drivers, terms.tolist(), strict=True):
         total = np.maximum(variances, 0) * length
         shock, correction = np.sqrt(total) * driver, milstein and (variances > 0) * milstein * (driver * driver - 1)
         variances = variances + kappa * (theta * length - total) + xi * shock + correction
-        logs += growth + rho * shock - total / 2
-        spreads += (1 - rho * rho) * total
-    return np.array([logs, spreads])
+        shocks += shock
+        totals += total
+    return np.array([shocks, totals])

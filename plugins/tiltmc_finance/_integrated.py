@@ -172,8 +172,7 @@ class _ConditionalMean:
     weights: Array
     fixed: float
     geometric: bool
-
-    offers: ClassVar = (Trait.CONTINUOUS,)
+    offers: tuple[str, ...]
 
     def values(self, paths: Paths) -> Array:
         prices, rates = paths.memory["prices"], np.maximum(paths.memory["rates"], 1e-100)
@@ -219,9 +218,15 @@ def integrated(option: Any, model: Any, shares: Array, line: Array | None) -> Pr
     return Problem(_Along(model, line), _Mean(option, rates, *underlying))
 
 
+def _smoothness(rest: Any) -> tuple[str, ...]:
+    """The mean is smooth in normals, but steps with a count."""
+    return (Trait.CONTINUOUS,) * (Trait.GAUSSIAN in rest.noise.offers)
+
+
 def conditioned(option: Any, model: Any, shares: Array) -> Problem | None:
     """Return the same mean over what is left of a `ConditionalModel`'s noise."""
-    if not (underlying := _underlying(option, model.layout, shares)) or not (rest := model.conditioned(underlying[0])):
+    if not (underlying := _underlying(option, model.layout, shares)):
         return None
     weights, fixed, geometric = underlying
-    return Problem(rest, _ConditionalMean(option, weights[weights != 0], fixed, geometric))
+    rest = model.conditioned(weights if geometric else weights * model.layout.start)
+    return rest and Problem(rest, _ConditionalMean(option, weights[weights != 0], fixed, geometric, _smoothness(rest)))

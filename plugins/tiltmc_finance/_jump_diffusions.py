@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from tiltmc import Array, Model, Notice, NumberOrVector, Paths, component, key
+from tiltmc import Array, Model, Notice, NumberOrVector, Paths, changed, component, key
+from tiltmc_finance._given_jumps import GivenJumps
 from tiltmc_finance._lognormal import AbstractLognormal
-from tiltmc_finance._market import accumulate, exponentiated
+from tiltmc_finance._market import accumulate, as_written, exponentiated
 from tiltmc_finance._sources import COMMON, OWN, Sources, infinite_variance
 from tiltmc_processes import JumpNoise, Jumps
 
-_RARE = 0.15
+_RARE = 0.15  # under this chance, a direction is too seldom drawn for a tilt of the marks to find it
 _INTENSITY = "The mean number of jumps in a year."
 
 
@@ -60,19 +61,34 @@ class AbstractJumpDiffusion(AbstractLognormal):
         )
 
     @cached_property
-    def _offsets(self) -> Array:
+    def offsets(self) -> Array:
+        """The log prices with no noise, `(grid, assets, 1)`."""
         compensator = self.sources.felt((self.sources["intensity"] * (self.growths() - 1))[:, None])
         return self.median - compensator * self.grid[:, None, None]
 
+    def jumped(self, noise: Jumps) -> Array:
+        """Return what the jumps add to the log prices in each step, `(grid, assets or 1, n)`."""
+        kinds = noise.table(self.sums(noise)).reshape(len(self.grid), len(self.shares), -1, len(noise))
+        return self.sources.felt(kinds[:, 0] if len(self.shares) == 1 else kinds.sum(axis=1))
+
     def paths(self, noise: Jumps) -> Paths:
         logs = self.increments(noise.normals.T)
-        for kind in (
-            noise.table(self.sums(noise)).reshape(len(self.grid), len(self.shares), -1, len(noise)).swapaxes(0, 1)
-        ):
-            logs += self.sources.felt(kind)
+        logs += self.jumped(noise)
         logs = accumulate(logs)
-        logs += self._offsets
+        logs += self.offsets
         return self.observed(exponentiated(logs))
+
+    @property
+    def _normal_sizes(self) -> tuple[Array, Array] | None:
+        return None
+
+    def conditioned(self, weights: Array) -> GivenJumps | None:
+        if not (as_written(self, AbstractJumpDiffusion, "paths", "increments") and self.noise.means.any()):
+            return None
+        # Dates that the underlying does not use would only split the noise into more dimensions.
+        model, weights = (self, weights) if weights[:-1].any() else (changed(self, dates=1), weights[-1:])
+        rest = GivenJumps(model, weights, self._normal_sizes)
+        return rest if rest.covariances.min() >= 0 and rest.covariances.any() else None
 
 
 @component
@@ -91,6 +107,10 @@ class Merton(AbstractJumpDiffusion):
 
     def growths(self) -> Array:
         return np.exp(self.sources["mean"] + self.sources["sd"] ** 2 / 2)
+
+    @property
+    def _normal_sizes(self) -> tuple[Array, Array] | None:
+        return (self.sources["mean"], self.sources["sd"]) if as_written(self, Merton, "sums") else None
 
     def sums(self, noise: Jumps) -> Array:
         cells = noise.active_cells

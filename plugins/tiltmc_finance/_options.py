@@ -23,7 +23,7 @@ from tiltmc import (
 from tiltmc_finance._abilities import ConditionalModel, LognormalModel
 from tiltmc_finance._barrier import Barrier
 from tiltmc_finance._integrated import conditioned, integrated
-from tiltmc_finance._market import per_asset
+from tiltmc_finance._market import as_written, per_asset
 from tiltmc_finance.exercise.contract import Contract, Exercise
 
 _MOST_RANKS = 4  # lower ranks seldom take the lead before the next date
@@ -129,11 +129,16 @@ class AbstractOption:
     def integrated(self, model: Any, line: Array | None) -> Problem | None:
         plain = not self.barrier or (self.barrier.knock, self.barrier.monitoring) == ("out", "discrete")
         weights = self._weights(model.layout)
-        return integrated(self, model, weights, line) if plain and supports(model, LognormalModel) else None
+        able = plain and self._as_written and supports(model, LognormalModel)
+        return integrated(self, model, weights, line) if able else None
 
     def conditioned(self, model: Any) -> Problem | None:
-        weights = self._weights(model.layout)
-        return conditioned(self, model, weights) if not self.barrier and supports(model, ConditionalModel) else None
+        able = not self.barrier and self._as_written and supports(model, ConditionalModel)
+        return conditioned(self, model, self._weights(model.layout)) if able else None
+
+    @property
+    def _as_written(self) -> bool:
+        return as_written(self, AbstractOption, "values", "scored", "moneyness")
 
     def on_date(self, date: int, prices: Array, memory: Array | None, layout: Layout) -> Exercise:
         """The memory is the sum that an average has so far, and whether the barrier was touched."""

@@ -41,6 +41,7 @@ from tiltmc_methods.selection.audit import audited
 from tiltmc_methods.selection.choice import MendingStrategy
 from tiltmc_methods.selection.trial import Trial, trial
 from tiltmc_methods.strategies.any_measure import AnyMeasure, tune_measure
+from tiltmc_methods.strategies.conditioned import Conditioned
 from tiltmc_methods.strategies.counts import Counts
 from tiltmc_methods.strategies.facets import Facets
 from tiltmc_methods.strategies.margins import MarginPlanes
@@ -56,6 +57,7 @@ __all__ = [
     "Auto",
     "Bypass",
     "ChainTransitions",
+    "Conditioned",
     "Counts",
     "CrossEntropy",
     "Crude",
@@ -140,6 +142,7 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("strategy", "spreads", Spreads)
     registry.add("strategy", "counts", Counts)
     registry.add("strategy", "solved", Solved)
+    registry.add("strategy", "conditioned", Conditioned)
     registry.add("strategy", "paths", StateTilts)
     registry.add("strategy", "any-measure", AnyMeasure)
     registry.add("sampler", "pseudo", Pseudo)

@@ -17,6 +17,8 @@ class Candidate:
     - The sampler's first coordinates are turned onto the columns of `axes`.
     - An `IntegrablePayoff` integrates the normals out along `line`, or along one of its own choice if that is empty.
       For any other payoff, `shape` holds its values along that line, as `auto` tabulates them.
+    - `conditioned` is the candidate for what a `ConditionalPayoff` leaves to sample, and is sampled instead.
+    - `controls` are the multiples of a `ControlledModel`'s control variates that are taken from each value.
     - `stepwise` says that the noise is drawn as the paths go, and so not from Sobol points.
     - `bounded` says that a proof bounds its terms, so that a brief audit and a short run will do.
     - `branches` holds a candidate for each of the problem's branches, drawn in proportion to its `share`.
@@ -33,6 +35,8 @@ class Candidate:
     axes: Array | None = None
     line: Array | None = None
     shape: Mapping[str, Any] | None = None
+    conditioned: "Candidate | None" = None
+    controls: Array | None = None
     stepwise: bool = False
     bounded: bool = False
     branches: Sequence["Candidate"] = ()
@@ -48,4 +52,5 @@ class Candidate:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Candidate":
-        return cls(**{**data, "branches": [cls.from_dict(branch) for branch in data.get("branches", ())]})
+        branches, rest = [cls.from_dict(branch) for branch in data.get("branches", ())], data.get("conditioned")
+        return cls(**{**data, "branches": branches, "conditioned": rest and cls.from_dict(rest)})

@@ -27,6 +27,13 @@ class CompositeModel(Protocol):
     def evaluations(self) -> int: ...
 
 
+class ControlledModel(Protocol):
+    """A model that has control variates: figures of its paths whose means are exactly 0."""
+
+    def controls(self, paths: Paths) -> Array:
+        """Return a few of them, `(k, n)`."""
+
+
 class RefinableModel(Protocol):
     """A model in continuous time. It offers `Trait.REFINABLE`, and needs `Trait.REFINING`."""
 

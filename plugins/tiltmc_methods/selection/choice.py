@@ -155,13 +155,13 @@ def _strategies(run: Run, stepwise: bool) -> list[tuple[str, Strategy]]:
     return [((run.table("strategy", named) or {"type": type(named).__name__})["type"], named)]
 
 
-def choose(run: Run, *, stepwise: bool = True) -> Choice | None:
+def choose(run: Run, *, stepwise: bool = True, without: type | None = None) -> Choice | None:
     """Return None if nothing was proposed. Unless `stepwise`, the choice is one law that draws all its noise at once.
 
     A strategy's notices count only if it wins. Its error ends the run only if no other has a candidate that passes.
     """
     selection, notices, errors = _Selection(run, stepwise), dict[str, list[Notice]](), dict[str, Exception]()
-    for name, strategy in _strategies(run, stepwise):
+    for name, strategy in (entry for entry in _strategies(run, stepwise) if type(entry[1]) is not without):
         best, known = selection.best, len(run.notices)
         if best and (best.passed or not best.estimate.samples) and not _worth_asking(run, best, _effort(run, strategy)):
             continue
@@ -188,6 +188,6 @@ def choose(run: Run, *, stepwise: bool = True) -> Choice | None:
 
 
 def _worth_asking(run: Run, best: Trial, effort: float) -> bool:
-    return not effort or (
-        best.passed and min(samples_needed(run, best.estimate), run.evaluations_left) > _WORTH_ASKING * effort
-    )
+    """A conditioned candidate has had the others' help already, on less noise than they would now be left with."""
+    needed = min(samples_needed(run, best.estimate), run.evaluations_left)
+    return not effort or (best.passed and not best.candidate.conditioned and needed > _WORTH_ASKING * effort)

@@ -6,7 +6,21 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, Candidate, Integrand, JobError, Points, Problem, Run, Sampler, Size, Terms, Tilted
+from tiltmc import (
+    Array,
+    Candidate,
+    Integrand,
+    JobError,
+    Paths,
+    Points,
+    Problem,
+    Run,
+    Sampler,
+    Size,
+    Terms,
+    Tilted,
+    Trait,
+)
 from tiltmc_methods.exploration.lines import along_line
 from tiltmc_methods.numerics.rotation import Rotated, Rotation
 from tiltmc_methods.pilots.paths import Limited
@@ -38,6 +52,21 @@ class Branches:
         return Terms(values, log_weights, states=states)
 
 
+@attrs.frozen(eq=False)
+class _Controlled:
+    """A problem's payoff, less multiples of its model's control variates."""
+
+    problem: Problem
+    coefficients: Array
+
+    def values(self, paths: Paths) -> Array:
+        return self.problem.valued(paths)[0] - self.coefficients @ self.problem.model.controls(paths)
+
+    @property
+    def offers(self) -> frozenset[str]:
+        return self.problem.traits & {Trait.CONTINUOUS}
+
+
 def across(law: Tilted, line: Array, shape: Mapping[str, Any] | None = None) -> Tilted:
     """Return a shifted law's problem with a line integrated out. An empty line leaves its choice to the payoff."""
     own = law.problem
@@ -46,9 +75,16 @@ def across(law: Tilted, line: Array, shape: Mapping[str, Any] | None = None) -> 
     return problem.tilted(law.family, rest if np.linalg.norm(rest) > _LEAST_SHIFT else 0 * rest)
 
 
+def conditioned(problem: Problem) -> Problem | None:
+    """Return what a `ConditionalPayoff` leaves to sample."""
+    return problem.payoff.conditioned(problem.model)
+
+
 def law_of(run: Run, candidate: Candidate, problem: Problem | None = None) -> Tilted:
     """Return a problem, or the run's own, under a candidate's measure and rotation. The result gets that measure."""
     run.measure, problem = run.make("measure", candidate.measure), problem or run.problem
+    if candidate.controls is not None:
+        problem = Problem(problem.model, _Controlled(problem, np.asarray(candidate.controls)))
     family = run.measure.family(problem.model)
     theta = family.start if candidate.parameter is None else np.asarray(candidate.parameter, float)
     return problem.tilted(family if candidate.axes is None else Rotated(family, Rotation.onto(candidate.axes)), theta)
@@ -67,6 +103,8 @@ def laws_of(run: Run, candidate: Candidate, max_steps: int | None = None) -> tup
 
 def integrand_of(run: Run, candidate: Candidate, max_steps: int | None = None) -> Integrand:
     """Return what a candidate samples. With `max_steps`, paths that have no horizon are cut short there."""
+    if candidate.conditioned:
+        return law_of(run, candidate.conditioned, conditioned(run.problem))
     laws, shares = laws_of(run, candidate, max_steps)
     return Branches(laws, shares) if candidate.branches else laws[0]
 

@@ -65,6 +65,8 @@ def _fitted(family: Any, statistics: Array, log_masses: Array, belongs: Array) -
             weights = tempered(logs, min(len(rows) / 8, 25))
             thetas.append(_defended(family, family.fit(family.natural, statistics[rows], weights, True)))
             shares.append(np.exp(logs - log_masses.max()).sum())
+    if not thetas:  # a tiny budget found one point alone
+        return _defended(family, family.natural)[None], np.ones(1)
     floored = np.array(shares) / sum(shares) + _LEAST_SHARE
     return np.array(thetas), floored / floored.sum()
 

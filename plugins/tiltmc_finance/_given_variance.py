@@ -1,0 +1,47 @@
+"""Heston's variance alone, for one asset. Given its path, the price at the maturity is lognormal (Willard 1997)."""
+
+import attrs
+import numpy as np
+
+from tiltmc import Array, GaussianNoise, Layout, Paths, compiled
+from tiltmc_finance._heston_steps import euler_variances, qe_variances
+from tiltmc_finance._market import exponentiated
+
+_DEGREE = 4  # a higher one gains little, and has heavier tails
+
+
+@attrs.frozen(eq=False)
+class GivenVariance:
+    """`initial` holds the spot and the variance, and `terms` a row for each step of the scheme."""
+
+    layout: Layout
+    noise: GaussianNoise
+    initial: Array
+    terms: Array
+
+    def _lognormal(self, logs: Array, variances: Array, **more: Array) -> Paths:
+        prices = self.initial[0] * exponentiated(logs[None])
+        return Paths(self.layout, prices.T, memory={"prices": prices, "rates": np.sqrt(variances[None]), **more})
+
+    def paths(self, noise: Array) -> Paths:
+        return self._lognormal(*compiled("heston-qe-variances", qe_variances)(self.initial[1], noise.T, self.terms))
+
+
+class GivenEulerVariance(GivenVariance):
+    def paths(self, noise: Array) -> Paths:
+        shocks, totals = sums = compiled("heston-euler-variances", euler_variances)(
+            self.initial[1], noise.T, self.terms
+        )
+        rho, growth = self.terms[0, 4], self.terms[:, 5].sum()
+        return self._lognormal(growth + rho * shocks - totals / 2, (1 - rho * rho) * totals, sums=sums)
+
+    def controls(self, paths: Paths) -> Array:
+        """Each shock is normal given the past, so Hermite's polynomials in their sum and its variance are martingales.
+
+        They take out the noise of the squared increments, which is spread over all directions and defeats a rotation.
+        """
+        shocks, totals = paths.memory["sums"]
+        rows = [np.ones(len(shocks)), shocks]
+        for degree in range(1, _DEGREE):
+            rows.append(shocks * rows[-1] - degree * totals * rows[-2])
+        return np.array(rows[1:])
