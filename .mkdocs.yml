@@ -31,6 +31,7 @@ nav:
       - methods/self-normalized.md
       - methods/splitting.md
       - methods/multilevel.md
+      - methods/conditioning.md
       - methods/mean-shift.md
       - methods/mixture.md
       - methods/half-spaces.md

@@ -2,9 +2,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tiltmc import Array, JobError, Layout, NumberOrVector, Paths, component, key
-from tiltmc_finance._crossing import Crossing, check_bridges
+from tiltmc import Array, JobError, Layout, Notice, NumberOrVector, Paths, component, key
+from tiltmc_finance._crossing import Crossing, refusal
 from tiltmc_finance._market import per_asset
+from tiltmc_processes import undated
 
 
 @component
@@ -18,16 +19,30 @@ class Barrier:
         "When it is watched: at the start and on the dates, or at all times up to the maturity.", default="discrete"
     )
 
-    def check(self, model: Any) -> None:
+    def check(self, model: Any) -> list[Notice]:
         layout = model.layout
-        if self.monitoring == "continuous":
-            check_bridges(model)
+        if self.monitoring == "continuous" and (why := refusal(model)):
+            raise JobError(why, "barrier.monitoring")
         if self.lower is None and self.upper is None:
             raise JobError("give `lower`, `upper` or both", "barrier")
         lower = per_asset(0 if self.lower is None else self.lower, layout.shape[0], "barrier.lower")
         upper = per_asset(np.inf if self.upper is None else self.upper, layout.shape[0], "barrier.upper")
         if (lower >= upper).any():
             raise JobError("must lie under `upper`", "barrier.lower")
+        start = np.asarray(layout.start)
+        for at in np.flatnonzero((start <= lower) | (start >= upper))[:1]:
+            side, level = ("lower", lower[at]) if start[at] <= lower[at] else ("upper", upper[at])
+            spot, many = f"spot[{at}]" if len(start) > 1 else "spot", len(start) > 1
+            message = (
+                f"`{spot}` = {start[at]:g} starts at or {'under' if side == 'lower' else 'over'} `barrier.{side}` = "
+                f"{level:g}, so the option is knocked {self.knock} at once."
+            )
+            advice = " The barrier watches each asset, and not their basket; give a list, with a level for each."
+            return [Notice("touched-at-start", message + advice * many)]
+        if self.monitoring == "continuous":
+            return []
+        other_way = "" if refusal(model) else '; or set `barrier.monitoring = "continuous"`'
+        return list(undated(model, "the barrier", other_way))
 
     def touched_at_start(self, layout: Layout) -> bool:
         return bool(self.clearance(np.asarray(layout.start)[None, None], layout)[0] <= 0)

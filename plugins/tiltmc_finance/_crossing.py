@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, JobError, StepModel, Walk, supports
+from tiltmc import Array, StepModel, Walk, supports
 from tiltmc_finance._abilities import BridgedModel, CorrelatedModel
 from tiltmc_processes import DiffusionModel, bridged, loadings
 
@@ -13,13 +13,13 @@ _WIDE = 0.5  # the variance, in squared widths, at which both series need as man
 _TERMS = 4  # there, the next is under 1e-17
 
 
-def check_bridges(model: object) -> None:
+def refusal(model: object) -> str | None:
+    """Return why a barrier cannot be watched at all times under this model."""
     if not (supports(model, BridgedModel) or supports(model, DiffusionModel)):
-        message = "'continuous' needs continuous paths, from a diffusion or a `BridgedModel`; use many `dates`"
-        raise JobError(message, "barrier.monitoring")
+        return "'continuous' needs continuous paths, from a diffusion or a `BridgedModel`; use many `dates`"
     if not supports(model, StepModel) and supports(model, CorrelatedModel) and model.correlated:
-        message = "'continuous' needs a finer grid on correlated assets; use `local-vol`, which takes the same keys"
-        raise JobError(message, "barrier.monitoring")
+        return "'continuous' needs a finer grid on correlated assets; use `local-vol`, which takes the same keys"
+    return None
 
 
 def _between(first: Array, last: Array, width: Array, variance: Array) -> Array:

@@ -23,7 +23,11 @@ from tiltmc import (
 )
 from tiltmc_processes import Correlation, NumberOrMatrix
 
-_PLAUSIBLE = {"rate": 1.0, "dividend": 1.0, "vol": 3.0}
+_PLAUSIBLE = {"rate": 0.3, "dividend": 0.2, "vol": 3.0}  # few markets pass these, and most figures in percent do
+
+
+class _LeftOut(int):
+    """A default that can be told from the same number in a job."""
 
 
 def per_asset(value: Any, assets: int, name: str) -> Array:
@@ -77,7 +81,7 @@ class AbstractMarket:
     correlation: NumberOrMatrix = key("Between the assets' Brownian motions: for all pairs, or a matrix.", default=0.0)
     dates: int | Vector = key(
         "When the prices are observed: a count of evenly spaced dates that end at the maturity, or a list of times.",
-        default=1,
+        default=_LeftOut(1),
         above=0,
         most=MAX_DIM,
     )
@@ -134,6 +138,10 @@ class AbstractMarket:
             raise JobError(f"the time {times[-1]:g} is after the maturity, {self.maturity:g}", "dates")
         return np.where(times > self.maturity * (1 - 1e-12), self.maturity, times)
 
+    @property
+    def undated(self) -> bool:
+        return isinstance(self.dates, _LeftOut)
+
     @cached_property
     def grid(self) -> Array:
         """The dates, and the maturity if they end before it."""
@@ -156,8 +164,17 @@ class AbstractMarket:
         keys = {"rate": self.rate, **self.asset_keys()}
         for name, most in _PLAUSIBLE.items():
             if (size := np.abs(keys.get(name, 0)).max()) >= most:
+                cash = " It is a yield: for cash, give a year's sum over the spot." * (name == "dividend")
                 yield Notice(
                     "percent",
                     f"model.{name} = {size:g} means {100 * size:g}% a year. If percent was meant, write "
-                    f"{size / 100:g}.",
+                    f"{size / 100:g}.{cash}",
                 )
+        lists = [name for name, value in keys.items() if np.size(value) > 1]
+        if lists and not (self.assets or np.ndim(self.spot) or np.any(self.correlation)):
+            yield Notice(
+                "list-of-assets",
+                f"The list in model.{lists[0]} made {self.size} independent assets, each with the one `spot`; it does "
+                f"not run over time. If that is meant, write `assets = {self.size}`. For one asset, give one number; "
+                "in `local-vol`, `vol` may vary with `t`, as in `0.18 if t < 0.25 else 0.2`.",
+            )

@@ -9,6 +9,7 @@ from tiltmc import (
     JobError,
     Layout,
     Model,
+    Notice,
     Paths,
     Points,
     Problem,
@@ -25,6 +26,7 @@ from tiltmc_finance._barrier import Barrier
 from tiltmc_finance._integrated import conditioned, integrated
 from tiltmc_finance._market import as_written, per_asset
 from tiltmc_finance.exercise.contract import Contract, Exercise
+from tiltmc_processes import undated
 
 _MOST_RANKS = 4  # lower ranks seldom take the lead before the next date
 
@@ -45,7 +47,9 @@ class AbstractOption:
     include_spot: bool = key("Count the start in the average.", default=False)
     barrier: Barrier | None = key("A barrier, touched when any asset reaches its level.", default=None)
     exercise: Literal["european", "bermudan"] = key(
-        "When it may be exercised: at the maturity; or also at the start and on any date.", default="european"
+        "When it may be exercised: at the maturity; or also at the start and on any date.",
+        default="european",
+        refused={"american": "use 'bermudan' with many `model.dates`, which nears it from below"},
     )
 
     digital: ClassVar = False
@@ -82,10 +86,11 @@ class AbstractOption:
         jumps = self.digital or (self.barrier and self.barrier.monitoring == "discrete")
         return (Trait.CONTINUOUS,) * (not jumps) + (Trait.EXERCISABLE,) * bool(self.estimator)
 
-    def check(self, model: Model) -> None:
+    def check(self, model: Model) -> list[Notice]:
         self._weights(model.layout)
-        if self.barrier:
-            self.barrier.check(model)
+        notices = self.barrier.check(model) if self.barrier else []
+        dated = "the average" if self.average else "early exercise" if self.estimator else None
+        return notices or (list(undated(model, dated)) if dated else [])
 
     def constant(self, model: Any) -> float | None:
         ended = self.barrier and self.barrier.knock == "out" and self.barrier.touched_at_start(model.layout)

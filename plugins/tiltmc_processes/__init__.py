@@ -12,6 +12,7 @@ from tiltmc_processes.chains.noise import CHAIN, BalanceableNoise, Moves, Tilt
 from tiltmc_processes.chains.transition import OWN_KERNEL, LogDensity, Sample, TransitionChain, Transitions
 from tiltmc_processes.chains.value_function import ValueFunction
 from tiltmc_processes.correlation import Correlation, NumberOrMatrix
+from tiltmc_processes.dates import UndatedModel, undated
 from tiltmc_processes.diffusions.bridges import BridgingWatcher, DiffusionModel, bridged, loadings, nudged
 from tiltmc_processes.diffusions.coefficients import Coefficient, Function
 from tiltmc_processes.diffusions.magnet import LandauLifshitz
@@ -95,6 +96,7 @@ __all__ = [
     "TimedPayoff",
     "TransitionChain",
     "Transitions",
+    "UndatedModel",
     "Uniform",
     "ValueFunction",
     "bridged",
@@ -108,6 +110,7 @@ __all__ = [
     "second_order",
     "stacked",
     "stops",
+    "undated",
 ]
 
 

@@ -17,6 +17,7 @@ import tiltmc
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from timing import ONE_THREAD
 
+from asset_problems import CONDITIONED, CONTINUOUS
 from greeks import KEYS, greeks
 from networks import NETWORKS, exact
 from path_problems import CHAINS, CLAIMS
@@ -56,7 +57,12 @@ PROBLEMS |= {
 }
 PROBLEMS |= {
     name: SimpleNamespace(shape=shape, model=model, payoff=payoff, value=value)
-    for shape, problems in (("a chain", CHAINS), ("a sum of jumps", CLAIMS))
+    for shape, problems in (
+        ("a chain", CHAINS),
+        ("a sum of jumps", CLAIMS),
+        ("a conditioned price", CONDITIONED),
+        ("continuous time", CONTINUOUS),
+    )
     for name, (model, payoff, value) in problems.items()
 }
 
@@ -75,7 +81,7 @@ def study(name, seeds, settings):
         results = [tiltmc.estimate(problem.model, problem.payoff, seed=seed, **settings) for seed in range(seeds)]
     trusted = [result for result in results if result.reliable]
     covered = sum(result.interval[0] <= problem.value <= result.interval[1] for result in trusted)
-    wrong = sum(abs(result.value - problem.value) > 4.5 * result.stderr for result in trusted)
+    wrong = sum(abs(result.value - problem.value) > 4.5 * result.stderr + (result.bias or 0) for result in trusted)
     evaluations = statistics.median(result.evaluations for result in results)
     methods = [result.diagnostics["method"] for result in results]
     method = statistics.mode(m["measure"] if m["estimator"] == "auto" else m["estimator"] for m in methods)

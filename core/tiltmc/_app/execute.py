@@ -19,6 +19,7 @@ from tiltmc._base.labels import file_of, key_values
 from tiltmc._base.notice import Notice
 from tiltmc._base.random import Points
 from tiltmc._base.tables import Table
+from tiltmc._base.traits import Trait
 from tiltmc._checkpoints.file import checkpointed
 from tiltmc._config.component import changed
 from tiltmc._config.compose import compose
@@ -31,7 +32,9 @@ from tiltmc._engine.run import FiguresEstimator, Pipeline, Run
 from tiltmc._engine.sensitivities import Derivative, cost_of, derivatives, with_sensitivities
 from tiltmc._engine.stages import Stages
 from tiltmc._files.request import described
+from tiltmc._protocols.component import offers
 from tiltmc._protocols.estimate import Estimate, no_estimate
+from tiltmc._protocols.model import Model
 from tiltmc._protocols.paths import Layout
 from tiltmc._results.result import Result
 from tiltmc._results.samples import Source
@@ -122,6 +125,14 @@ def _result(job: Job, run: Run, estimate: Estimate) -> Result:
     )
 
 
+def _market(model: Model) -> dict[str, int]:
+    """A list or a missing key can change these counts unnoticed, so every result of an asset model shows them."""
+    layout = model.layout
+    if Trait.ASSETS not in offers(model) or layout.dates is None:
+        return {}
+    return {"assets": int(np.prod(layout.shape)), "dates": len(layout.dates)}
+
+
 def execute(
     job: Job,
     watch: Watch | None = None,
@@ -133,7 +144,7 @@ def execute(
     pipeline, budget, unsaved = Pipeline(**parts, named=named), Budget(job.settings), list[Notice]()
     wanted = derivatives(pipeline, job.settings.sensitivities or ())
     method = {kind: catalog().name_of(kind, parts[kind]) for kind in ("estimator", "measure", "optimizer", "sampler")}
-    stages = Stages(budget, Report(notices, {"method": method}))
+    stages = Stages(budget, Report(notices, {"method": method, **_market(parts["model"])}))
     with ExitStack() as stack:
         stack.enter_context(single_threaded_blas())
         if checkpoint is not None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tiltmc._base.arrays import is_frozen_law, is_sparse, plain
 from tiltmc._base.errors import JobError, brief
-from tiltmc._config.convert import Field, convert, keys_of
+from tiltmc._config.convert import Field, for_key, keys_of
 
 T = TypeVar("T")
 
@@ -31,19 +31,24 @@ def key(
     most: float | None = None,
     kw_only: bool = True,
     alias: str | None = None,
+    refused: Mapping[str, str] | None = None,
 ) -> Any:
     """Declare a job key. The bounds apply to a number, or to each entry of an array.
 
-    `alias` names the key, where a protocol has taken that name for a member.
+    `alias` names the key, where a protocol has taken that name for a member. `refused` holds advice for each word
+    that users may expect the key to take.
     """
     given = {"above": above, "least": least, "below": below, "most": most}
     bounds = {name: bound for name, bound in given.items() if bound is not None}
-    return attrs.field(default=default, kw_only=kw_only, alias=alias, metadata={"doc": doc, "bounds": bounds})
+    metadata = {"doc": doc, "bounds": bounds, "refused": refused or {}}
+    return attrs.field(default=default, kw_only=kw_only, alias=alias, metadata=metadata)
 
 
 def _checked(value: object, owner: Any, field: Field) -> object:
     name = field.alias or field.name
-    value = convert(value, keys_of(owner.__class__)[name][1], name)
+    given, value = value, for_key(value, owner.__class__, name)
+    if given is field.default and isinstance(given, int) and type(value) is int:
+        return given  # by a default of its own type, a component can tell that the key was left out
     if isinstance(value, int | float | np.ndarray):
         for side, bound in field.metadata.get("bounds", {}).items():
             holds, words = BOUNDS[side]
@@ -93,6 +98,8 @@ def as_data(value: Any, *, defaults: bool = True) -> Any:
     if is_frozen_law(value):
         names = [*(value.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         return plain({"dist": value.dist.name, **dict(zip(names, value.args, strict=False)), **value.kwds})
+    if isinstance(value, int) and not isinstance(value, bool):
+        return int(value)
     if value is None or isinstance(value, str | int | float | np.ndarray | np.generic):
         return plain(value)
     return {"python": getattr(value, "__qualname__", type(value).__qualname__)}

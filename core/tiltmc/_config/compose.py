@@ -62,6 +62,8 @@ def _refusal(named: Mapping[str, Any]) -> JobError:
             names = [name for name, part in usable(choice).items() if complete({**named, choice: part})]
             fixes += [f"`{choice}` to one of: {', '.join(names)}"] if names else []
     advice = f"Set {'; or set '.join(fixes)}." if fixes else "Choose another, or leave the method to tiltmc."
+    if need == Trait.ASSETS and kind == "payoff":
+        advice = "Use one, such as `local-vol`; or write the payoff as an `expression`, such as max(x - 100, 0)."
     return JobError(f"'{catalog().name_of(kind, parts[kind])}' needs {need}. {advice}", kind)
 
 

@@ -263,6 +263,14 @@ def keys_of(cls: type) -> dict[str, tuple[Field, object]]:
     return {field.alias: (field, types.get(field.name, Any)) for field in attrs.fields(cls) if field.init}
 
 
+def for_key(value: object, cls: type, name: str) -> object:
+    """Convert the value of one of a component's keys."""
+    field, kind = keys_of(cls)[name]
+    if isinstance(value, str) and (advice := field.metadata.get("refused", {}).get(value.lower())):
+        raise JobError(advice, name)
+    return convert(value, kind, name)
+
+
 def build(value: object, cls: type[T]) -> T:
     """Build a component from its table."""
     if isinstance(value, cls):
@@ -277,7 +285,7 @@ def build(value: object, cls: type[T]) -> T:
         if name not in value and field.default is attrs.NOTHING:
             raise JobError(f"missing; expected {expected(kind)}", name)
     try:
-        return cls(**{name: convert(item, keys[name][1], name) for name, item in value.items()})
+        return cls(**{name: for_key(item, cls, name) for name, item in value.items()})
     except JobError:
         raise
     except (ValueError, TypeError) as error:  # what plain attrs validators raise

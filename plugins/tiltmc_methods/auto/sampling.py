@@ -5,11 +5,11 @@ from functools import partial
 
 import attrs
 
-from tiltmc import Candidate, Estimate, Notice, Run, Series, sample_until_done
+from tiltmc import Candidate, Estimate, Notice, Run, Series, Trait, sample_until_done
 from tiltmc_methods.exploration.lines import Shape
 from tiltmc_methods.samplers.sobol import Sobol
 from tiltmc_methods.selection.audit import judged, searchable, searched
-from tiltmc_methods.selection.laws import integrand_of, law_of, measure_names, method_of, sampler_of
+from tiltmc_methods.selection.laws import conditioned, integrand_of, law_of, measure_names, method_of, sampler_of
 
 _FIRST_LOOK = 2048  # as for any estimator
 _LATE_LOOK = 8192  # where the error rests on a few terms or scrambles, which a shorter run may not meet
@@ -57,6 +57,9 @@ def sampled(run: Run, candidate: Candidate) -> Estimate:
         run.stream()  # checkpoints of format 1 hold these samples under the second stream
     elif candidate.stepwise and names != "none" and not candidate.bounded:
         first = _LATE_LOOK
+    elif candidate.conditioned and (rest := conditioned(run.problem)) and Trait.CONTINUOUS not in rest.traits:
+        # What is left may be a count alone. All scrambles then agree, and all leave out the counts too rare to draw.
+        series, first = partial(_Cautious, unseen=2.0), _LATE_LOOK
     own = {"sampler": "pseudo"} if candidate.stepwise and "sampler" not in run.pipeline.named else {}
     run.diagnostics["method"] = method_of(run, measure=names, **own)
     if candidate.shape:

@@ -13,6 +13,7 @@ from tiltmc import (
     Layout,
     Margins,
     Model,
+    Notice,
     Paths,
     StepModel,
     Trait,
@@ -21,6 +22,7 @@ from tiltmc import (
     key,
     supports,
 )
+from tiltmc_processes.dates import undated
 from tiltmc_processes.formulas import scalar
 from tiltmc_processes.payoffs.alternatives import alternatives
 from tiltmc_processes.payoffs.rule import JumpingModel, Rule
@@ -64,10 +66,11 @@ class Expression:
     def offers(self) -> tuple[Trait, ...]:
         return (Trait.CONTINUOUS,) if Formula.is_continuous(str(self.value)) else ()
 
-    def check(self, model: Model) -> None:
-        self._formula.on(model.layout)
+    def check(self, model: Model) -> list[Notice]:
+        dated = self.reads_dates(model.layout)
         if self.discount and model.layout.rate is None:
             raise JobError("this model has no interest rate to discount at", "discount")
+        return list(undated(model, "`path`")) if dated else []
 
     def constant(self, model: Model) -> float | None:
         value = self._formula.on(model.layout).constant
@@ -110,8 +113,8 @@ class Condition:
     def _formula(self) -> _Compiled:
         return _Compiled(self.when, self.constants, "when", condition=True)
 
-    def check(self, model: Model) -> None:
-        self._formula.on(model.layout)
+    def check(self, model: Model) -> list[Notice]:
+        return list(undated(model, "`path`")) if self.reads_dates(model.layout) else []
 
     def constant(self, model: Model) -> float | None:
         return self._formula.on(model.layout).constant

@@ -21,6 +21,7 @@ from tiltmc import (
     key,
     supports,
 )
+from tiltmc_processes.dates import undated
 from tiltmc_processes.diffusions.bridges import DiffusionModel
 from tiltmc_processes.diffusions.passage import Passage, boundary, timetable
 from tiltmc_processes.formulas import Text, present, scalar
@@ -91,6 +92,8 @@ class Hit(AbstractPassage):
         rule = self.watcher(model)
         if rule.dead is not None and model.layout.horizon is None and rule.dead[model.starts].all():
             yield DEAD_END
+        if not supports(model, StepModel):
+            yield from undated(model, "`hit`")
 
     def constant(self, model: Any) -> float | None:
         rule, layout = self.watcher(model), model.layout
