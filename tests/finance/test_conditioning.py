@@ -4,7 +4,7 @@ import pytest
 
 import tiltmc
 from asset_problems import CONDITIONED, HESTON
-from support import CALL, MARKET, assert_matches, assert_mean, codes, points, solve
+from support import MARKET, assert_matches, assert_mean, codes, points, solve
 from tiltmc_finance import Call, DigitalPut, Heston, Kou, Merton, Put, Straddle
 
 OWN, COMMON = {"intensity": [1, 2], "mean": -0.1, "sd": [0.2, 0.1]}, {"intensity": 0.5, "mean": 0.1, "sd": 0.3}

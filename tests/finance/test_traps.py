@@ -6,6 +6,7 @@ import pytest
 
 import tiltmc
 from support import CALL, CALL_PRICE, MARKET, assert_matches, black_call, codes, event, expression, solve
+from tiltmc._results.summary import summary
 
 LOCAL = MARKET | {"type": "local-vol", "steps": 12}
 DOWN = CALL | {"barrier": {"lower": 95}}
@@ -52,7 +53,7 @@ def test_a_list_beside_one_spot_is_told_that_it_made_assets(name):
     model = MARKET | {name: [0.08, 0.1, 0.12, 0.14]}
     result = solve(model, CALL, **QUICK)
     assert f"model.{name} made 4 independent assets" in told(result, "list-of-assets")
-    assert "4 assets, 1 date" in str(result)
+    assert "4 assets, 1 date" in summary(result)
     assert not solve(model | {"assets": 4}, CALL, **QUICK).warnings
 
 

@@ -47,8 +47,8 @@ def rows_of(result: Record) -> list[tuple[str, str]]:
         rows["market"] = ", ".join(f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items())
     rows |= {path: f"from {read}" for path, read in result.diagnostics.get("files", {}).items()}
     if "assets" in result.diagnostics:
-        counts = [(result.diagnostics[name], name) for name in ("assets", "dates")]
-        rows["market"] = ", ".join(f"{count:,} {name[:-1] if count == 1 else name}" for count, name in counts)
+        sizes = [(result.diagnostics[name], name) for name in ("assets", "dates")]
+        rows["market"] = ", ".join(f"{count:,} {name[:-1] if count == 1 else name}" for count, name in sizes)
     if result.samples:
         rows["method"] = ", ".join(f"{kind} {name}" for kind, name in result.diagnostics["method"].items())
     if "choice" in result.diagnostics:

@@ -31,6 +31,7 @@ _EFFORT = 4096  # under that of the strategies for the whole noise, which it spa
 _SMALL_JOB = 2**14  # samples; exploring the rest takes about as many. It also bounds the rest's trials
 _MOST_NORMALS = 2**14  # a longer path is not drawn at once
 _COMMON = 0.1  # of plain samples; where so many count, the model's own law serves sensitivities well enough
+_CHEAP_TO_TUNE = 16  # dimensions of the whole noise, in which a law for it costs next to nothing
 _FITTED = 2048  # samples, which leave a few controls' coefficients an error of about 5% of what remains
 _WORTH_CONTROLLING = 0.25  # of the variance; controls that leave more seldom beat a tilt
 _MOST_GAP = 6.0  # standard errors, as between two strategies
@@ -57,9 +58,9 @@ def _with_controls(problem: Problem, points: Points) -> Array:
 
 def _controlled(run: Run, rest: Problem, candidate: Candidate) -> Iterator[Candidate]:
     """Fit the model's control variates by least squares, on samples that the estimate does not use."""
+    size = Size(rest.model.noise.dim)
     if not supports(rest.model, ControlledModel) or run.evaluations_left < 16 * _FITTED:
         return
-    size = Size(rest.model.noise.dim)
     rows = np.hstack(list(run.blocks(partial(_with_controls, rest), size, Pseudo(), run.stream(), 0, _FITTED)))
     run.evaluations += _FITTED
     rows -= rows.mean(axis=1, keepdims=True)
@@ -91,9 +92,10 @@ class Conditioned:
         if not problem or (small and run.pipeline.strategy is None) or not (rest := _nested(run, problem, _SMALL_JOB)):
             return []
         # The result keeps a law of the whole noise, for `draw`, sensitivities and `start_from`.
-        if not (whole := Candidate() if common else _nested(run, run.problem, FIRST_TRIAL)):
+        untuned = common and run.problem.model.noise.dim > _CHEAP_TO_TUNE
+        if not (whole := Candidate() if untuned else _nested(run, run.problem, FIRST_TRIAL)):
             return []
-        whole = attrs.evolve(whole, line=None)
+        whole = attrs.evolve(whole, line=None, shape=None)
         seen = plain if common else tried(run, whole, FIRST_TRIAL).estimate
         found = [
             attrs.evolve(
