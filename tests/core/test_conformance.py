@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import tiltmc
+from asset_problems import CONDITIONED
 from manual import names
 from networks import network
 from path_problems import gamma_claims
@@ -67,6 +68,7 @@ class Exponential:
 
 CORNER = {"model": gaussian(2), "payoff": {"type": "event", "when": "min(x) > 1"}, "value": stats.norm.sf(1) ** 2}
 PROBLEMS = {
+    "conditioned": dict(zip(("model", "payoff", "value"), CONDITIONED["merton-call"], strict=True)),
     "facets": CORNER,
     "margins": CORNER,
     "plain": {"model": Exponential(), "payoff": expression("x[0]"), "value": 1.0},

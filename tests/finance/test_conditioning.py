@@ -5,6 +5,7 @@ import pytest
 import tiltmc
 from asset_problems import CONDITIONED, HESTON
 from support import MARKET, assert_matches, assert_mean, codes, points, solve
+from tiltmc.testing import check
 from tiltmc_finance import Call, DigitalPut, Heston, Kou, Merton, Put, Straddle
 
 OWN, COMMON = {"intensity": [1, 2], "mean": -0.1, "sd": [0.2, 0.1]}, {"intensity": 0.5, "mean": 0.1, "sd": 0.3}
@@ -88,3 +89,5 @@ def test_a_false_claim_is_found_out_and_another_strategy_serves():
     result = solve(Mistaken(**ONE, jumps=model["jumps"]), payoff, rel_tol=1e-3)
     assert codes(result) == {"strategy-failed"}
     assert_matches(result, value, 1e-3)
+    with pytest.raises(AssertionError, match="`conditioned` changes the mean"):
+        check("payoff", payoff, model=Mistaken(**ONE, jumps=model["jumps"]))

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from tiltmc._base.abilities import supports
+from tiltmc._base.random import Points, Stream
 from tiltmc._base.traits import Trait
 from tiltmc._protocols.model import RefinableModel
 from tiltmc._protocols.paths import Paths
 from tiltmc._protocols.payoff import BranchingPayoff, ConstantPayoff, MarginsPayoff, ScoredPayoff
-from tiltmc._protocols.problem import IntegrablePayoff, Problem
+from tiltmc._protocols.problem import ConditionalPayoff, IntegrablePayoff, Problem
 from tiltmc._protocols.walk import ShortcutModel, follow
 from tiltmc.testing._subject import ERRORS, Subject, arrays_of, copied, points, require, same
 
@@ -101,6 +102,13 @@ def integrating_keeps_the_mean(subject: Subject) -> None:
         require(abs(gaps.mean()) <= ERRORS * gaps.std() / len(gaps) ** 0.5, "`integrated` changes the mean")
 
 
+def conditioning_keeps_the_mean(subject: Subject) -> None:
+    if rest := subject.payoff.conditioned(subject.model):
+        noise = rest.model.noise.draw(Points(Stream(2).uniforms(2**15, rest.model.noise.dim), Stream(3)))
+        gaps = subject.problem.evaluate(_noise(subject, 2**15))[0] - rest.evaluate(noise)[0]
+        require(abs(gaps.mean()) <= ERRORS * gaps.std() / len(gaps) ** 0.5, "`conditioned` changes the mean")
+
+
 def shortcut_agrees_with_the_walk(subject: Subject) -> None:
     problem = subject.problem
     quick, slow = (
@@ -125,6 +133,7 @@ _ABILITIES: dict[type, Callable[[Subject], None]] = {
     BranchingPayoff: branches_sum_to_it,
     ConstantPayoff: constant_is_its_value,
     IntegrablePayoff: integrating_keeps_the_mean,
+    ConditionalPayoff: conditioning_keeps_the_mean,
     ShortcutModel: shortcut_agrees_with_the_walk,
     RefinableModel: refining_keeps_the_layout,
 }
