@@ -94,7 +94,8 @@ class RegionSearch:
         return outer
 
     def _modes(self, distance: float, rng: np.random.Generator) -> list[Array]:
-        count = affordable(self.oracle, _WIDE_POINTS, 2.5)
+        count, most = affordable(self.oracle, _WIDE_POINTS, 6), affordable(self.oracle, 2 * _FEWEST_WIDE, 2.5)
+        count = max(count, most) if most >= _FEWEST_WIDE else count
         widths = np.geomspace(1.5, max(distance, 3) + 1, count)[:, None]
         wide = widths * rng.standard_normal((count, self.dim))
         heights = self._log_densities(wide)

@@ -7,6 +7,7 @@ from tiltmc_methods.exploration.planes import Planes
 from tiltmc_methods.measures.half_spaces import Corners
 from tiltmc_methods.measures.mean_shift import Shifts
 from tiltmc_methods.measures.mixture import Mixtures
+from tiltmc_methods.selection.laws import saved_law
 from tiltmc_methods.strategies.paths import needs_feedback
 
 _EFFORT = 4096  # a slope, an edge and a check for each of some tens of margins
@@ -33,7 +34,8 @@ class MarginPlanes:
         )
 
     def effort(self, run: Run) -> float:
-        return _EFFORT
+        # A law that the job brings for `normals` to adjust is tried first.
+        return 8 * _EFFORT if saved_law(run, "mean-shift", "mixture") else _EFFORT
 
     def propose(self, run: Run) -> list[Candidate]:
         dim = run.problem.model.noise.dim
