@@ -14,6 +14,7 @@ nav:
       - results.md
       - warnings.md
       - risk.md
+      - engineering.md
       - scaling.md
   - Models:
       - models.md

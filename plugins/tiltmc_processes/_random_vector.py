@@ -1,12 +1,13 @@
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, JobError, Layout, Paths, component, key
 from tiltmc_processes.correlation import Correlation, NumberOrMatrix
 from tiltmc_processes.laws import Inputs
+from tiltmc_processes.nataf import of_normals
 
 
 @component
@@ -14,11 +15,16 @@ class RandomVector:
     """Inputs with any scipy.stats laws, joined by a Gaussian copula."""
 
     inputs: Sequence[Any] = key(
-        "Tables with `dist`, a scipy.stats name, and its keywords; optionally `count`, to repeat it, and "
-        "`name`, for use in expressions. From Python, an input or its `dist` may be a frozen law.",
+        "Tables with `dist`, and either its `mean` with `sd` or `cov`, or its keywords in scipy.stats. Optionally, "
+        "`lower` and `upper` cut the law, `count` repeats it, and `name` is for use in expressions. "
+        "From Python, an input or its `dist` may be a frozen law.",
         kw_only=False,
     )
-    correlation: NumberOrMatrix = key("That of the copula's normals: for all pairs, or a matrix.", default=0.0)
+    correlation: NumberOrMatrix = key("One for all pairs, or a matrix.", default=0.0)
+    correlation_of: Literal["normals", "inputs", "ranks"] = key(
+        "What `correlation` joins: the copula's normals, the inputs (Pearson's), or their ranks (Spearman's).",
+        default="normals",
+    )
 
     def __attrs_post_init__(self) -> None:
         names = [law.name for law, _ in self.marginals.laws if law.name]
@@ -32,7 +38,19 @@ class RandomVector:
 
     @cached_property
     def _mixing(self) -> Correlation:
-        return Correlation.of(self.correlation, self.marginals.dim)
+        as_given = Correlation.of(self.correlation, self.marginals.dim)
+        if self.correlation_of == "normals":
+            return as_given
+        try:
+            ranks = 2 * np.sin(np.pi / 6 * np.asarray(self.correlation))
+            solved = ranks if self.correlation_of == "ranks" else of_normals(self.correlation, self.marginals)
+        except JobError as error:
+            raise error.under("correlation") from None
+        try:
+            return Correlation.of(solved, self.marginals.dim)
+        except JobError as error:
+            problem = f"no Gaussian copula gives the {self.correlation_of} these. For its normals, {error.problem}"
+            raise JobError(problem, "correlation") from None
 
     @cached_property
     def noise(self) -> GaussianNoise:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from tiltmc import MAX_DIM, Array, JobError, component, keep_time, key, suggest
 from tiltmc_processes.marginals.cubics import look_up, tabulated
 from tiltmc_processes.marginals.exact import Exact
+from tiltmc_processes.marginals.moments import MOMENTS, SCIPY_NAMES, by_moments
 from tiltmc_processes.marginals.standard import Standard
 
 _TAKEN = {"x", "t", "path", "and", "or", "not", "if", "else", "True", "False"}
@@ -104,27 +105,57 @@ def _law(family: Any, numbers: Mapping[str, Any], repeat: _Repeat) -> Law:
     return Law(Standard(family, shapes), float(loc), float(scale), repeat.count, repeat.name)
 
 
-def _from_table(table: Mapping[str, Any]) -> Law:
-    given, families = dict(table), _families()
-    name = given.pop("dist", None)
-    repeat = _Repeat(count=given.pop("count", 1), name=given.pop("name", None))
-    if _is_frozen(name):
-        for keyword in given:
-            raise JobError("a frozen law has its parameters; only `count` and `name` may go with it", str(keyword))
-        numbers = dict(zip([*_shapes(name.dist), "loc", "scale"], name.args, strict=False))
-        return _law(name.dist, numbers | name.kwds, repeat)
-    if not isinstance(name, str) or name not in families:
-        raise JobError(f"expected the name of a law in scipy.stats, got {name!r}. {suggest(name, families)}", "dist")
-    family = families[name]
-    valid = [*_shapes(family), "loc", *(["scale"] if Standard(family).continuous else [])]
-    for keyword in given.keys() - set(valid):
-        raise JobError(f"unknown key for '{name}'. {suggest(keyword, [*valid, 'count', 'name'])}", str(keyword))
-    for keyword in set(_shapes(family)) - given.keys():
-        raise JobError(f"missing; '{name}' needs it", keyword)
+def _numbers(given: Mapping[str, Any]) -> Mapping[str, float]:
     try:
-        return _law(family, _Numbers(keywords=given).keywords, repeat)
+        return _Numbers(keywords=given).keywords
     except JobError as error:
         raise JobError(error.problem, error.key.removeprefix("keywords.")) from None
+
+
+def _uncut(name: Any, given: Mapping[str, Any], repeat: _Repeat) -> Law:
+    families = _families()
+    if _is_frozen(name):
+        for keyword in given:
+            others = "`count`, `name`, `lower` and `upper`"
+            raise JobError(f"a frozen law has its parameters; only {others} may go with it", str(keyword))
+        numbers = dict(zip([*_shapes(name.dist), "loc", "scale"], name.args, strict=False))
+        return _law(name.dist, numbers | name.kwds, repeat)
+    if not isinstance(name, str) or SCIPY_NAMES.get(name, name) not in families:
+        hint = suggest(name, {*families, *SCIPY_NAMES})
+        raise JobError(f"expected the name of a law in scipy.stats, got {name!r}. {hint}", "dist")
+    family = families[SCIPY_NAMES.get(name, name)]
+    valid = [*_shapes(family), "loc", *(["scale"] if Standard(family).continuous else [])]
+    moments = MOMENTS if family.name in SCIPY_NAMES.values() else ()
+    for keyword in given.keys() - {*valid, *MOMENTS}:
+        hint = suggest(keyword, [*valid * (name in families), *moments, "lower", "upper", "count", "name"])
+        raise JobError(f"unknown key for '{name}'. {hint}", str(keyword))
+    if name not in families or given.keys() & set(MOMENTS):
+        return _law(family, by_moments(name, _numbers(given)), repeat)
+    for keyword in set(_shapes(family)) - given.keys():
+        raise JobError(f"missing; '{name}' needs it", keyword)
+    return _law(family, _numbers(given), repeat)
+
+
+def _from_table(table: Mapping[str, Any]) -> Law:
+    given = dict(table)
+    name = given.pop("dist", None)
+    repeat = _Repeat(count=given.pop("count", 1), name=given.pop("name", None))
+    bounds = _numbers({end: bound for end in ("lower", "upper") if (bound := given.pop(end, None)) is not None})
+    lower, upper = bounds.get("lower", -np.inf), bounds.get("upper", np.inf)
+    if not lower < upper:
+        raise JobError(f"must be under `upper`, {upper:g}; got {lower:g}", "lower")
+    if bounds and not given and isinstance(name, str) and name == "uniform":
+        for end in {"lower", "upper"} - bounds.keys():
+            raise JobError("missing; a uniform with no other parameter needs both ends of its range", end)
+        return _uncut(name, {"loc": lower, "scale": upper - lower}, repeat)
+    law = _uncut(name, given, repeat)
+    if not bounds:
+        return law
+    if not law.continuous:
+        raise JobError("only a continuous law can be cut", next(iter(bounds)))
+    from tiltmc_processes.marginals.cuts import cut
+
+    return Law(cut(law.standard, law.loc, law.scale, lower, upper), count=law.count, name=law.name)
 
 
 def law_of(given: Any, name: str) -> Law:

@@ -45,8 +45,8 @@ def test_uniforms():
 @pytest.mark.parametrize(
     ("entry", "message"),
     [
-        ({"dist": "normal"}, r"model.inputs\[0\].dist: .*Did you mean 'norm'"),
-        ({"dist": "norm", "sd": 1}, r"inputs\[0\].sd: unknown key"),
+        ({"dist": "nrm"}, r"model.inputs\[0\].dist: .*Did you mean 'norm'"),
+        ({"dist": "norm", "std": 1}, r"inputs\[0\].std: unknown key"),
         ({"dist": "gamma"}, r"inputs\[0\].a: missing"),
         ({"dist": "norm", "scale": -1}, "not valid parameters"),
         ({"dist": "norm", "scale": "one"}, r"inputs\[0\].scale: expected a number"),

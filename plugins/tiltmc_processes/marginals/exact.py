@@ -21,7 +21,7 @@ _RESOLVED = 1e-12  # or in a value, next to an end where the chance changes fast
 _LEAST_INTEGER = np.iinfo(np.int64).min
 
 
-def _ordered(bits: NDArray[np.int64]) -> NDArray[np.int64]:
+def ordered(bits: NDArray[np.int64]) -> NDArray[np.int64]:
     """Map the bits of floats to integers in the same order, and back."""
     return np.where(bits < 0, _LEAST_INTEGER - bits, bits)
 
@@ -70,13 +70,13 @@ class Exact:
         while (short := (self.law.tail(outer, side) > tails) & (step < 1e290)).any():
             inner[short], outer[short] = outer[short], outer[short] + side * step[short]
             step *= min(max(2, step[0] / 1e6), 1e15)
-        near, far = _ordered(inner.view(np.int64)), _ordered(outer.view(np.int64))
+        near, far = ordered(inner.view(np.int64)), ordered(outer.view(np.int64))
         for _ in range(64):
             keep_time()
             middle = (near >> 1) + (far >> 1) + (near & far & 1)
-            short = self.law.tail(_ordered(middle).view(float), side) > tails
+            short = self.law.tail(ordered(middle).view(float), side) > tails
             near, far = np.where(short, middle, near), np.where(short, far, middle)
-        found = np.clip(_ordered(far).view(float), *self._ends)
+        found = np.clip(ordered(far).view(float), *self._ends)
         return found if self.law.continuous else found.round()
 
     def _side(self, normals: Array, side: int) -> Array:
