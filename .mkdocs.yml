@@ -33,6 +33,7 @@ nav:
       - methods/splitting.md
       - methods/multilevel.md
       - methods/conditioning.md
+      - methods/corridors.md
       - methods/mean-shift.md
       - methods/mixture.md
       - methods/half-spaces.md

@@ -5,9 +5,10 @@ The last of each kind breaks what its mechanism assumes.
 
 import math
 
+import numpy as np
 from scipy import stats
 
-from references import heston_call, merton_call
+from references import by_quadrature, heston_call, merton_call
 from support import CALL, MARKET, black_call, event
 
 HESTON = {"type": "heston", "spot": 100, "rate": 0.05, "maturity": 1, "variance": 0.04, "kappa": 2, "theta": 0.04}
@@ -72,4 +73,60 @@ CONTINUOUS = {
         hit("max(x) > 1.5"),
         1 - (1 - 2 * stats.norm.sf(1.5)) ** 2,
     ),
+}
+
+
+def passage(drift, steps, lower, upper, payoff, paid=(1, 1), start=0.0, horizon=2.0):
+    """`drift` is the text and the function of Euler's scheme, with a diffusion of 0.5."""
+    length, model = horizon / steps, BROWNIAN | {"drift": drift[0], "diffusion": 0.5, "start": start}
+    value = by_quadrature(
+        start,
+        lambda x, t: x + drift[1](x, t) * length,
+        lambda x: 0.5 * length**0.5,
+        np.arange(steps) * length,
+        [lower - 0.5, lower, (lower + upper) / 2, upper, upper + 0.5],
+        lambda x: (x <= lower) + 2 * (x >= upper),
+        lambda x: np.outer([0, *paid], np.ones(len(x))),
+    )
+    return model | {"steps": steps, "horizon": horizon}, payoff, value
+
+
+def knock_in(dates, kind, strike, lower=None, upper=None):
+    model, length = MARKET | {"maturity": 0.5, "dates": dates}, 0.5 / dates
+    low, high = math.log(lower or 1e-9), math.log(upper or 1e9)
+    paid = {
+        "call": lambda s: (s - strike).clip(0),
+        "put": lambda s: (strike - s).clip(0),
+        "digital-call": lambda s: s > strike,
+    }
+    value = by_quadrature(
+        math.log(100),
+        lambda y, t: y + 0.03 * length,
+        lambda y: 0.2 * length**0.5,
+        range(dates),
+        np.unique(np.clip([3.4, low, high, math.log(strike), 5.8], 3.4, 5.8)),
+        lambda y: 1 * ((y <= low) | (y >= high)),
+        lambda y: [0 * y, paid[kind](np.exp(y))],
+    )
+    levels = {name: level for name, level in (("lower", lower), ("upper", upper)) if level}
+    return model, {"type": kind, "strike": strike, "barrier": levels | {"knock": "in"}}, math.exp(-0.025) * value
+
+
+REVERTING = "-x", lambda x, t: -x
+GUIDED = {
+    "escape": passage(REVERTING, 20, -3, 1.6, hit("x >= 1.6"), (0, 1)),
+    "escape-either-way": passage(REVERTING, 20, -1.7, 1.6, hit("x > 1.6 or x < -1.7")),
+    "escape-before-return": passage(
+        ("sin(4 * t) - 2 * x**3", lambda x, t: np.sin(4 * t) - 2 * x**3),
+        30,
+        -0.2,
+        1.5,
+        hit("x > 1.5", stop="x < -0.2"),
+        (0, 1),
+    ),
+    "down-and-in": knock_in(12, "call", 115, lower=80),
+    "double-knock-in": knock_in(12, "digital-call", 150, lower=85, upper=170),
+    "escape-in-two-leaps": passage(
+        REVERTING, 2, -4, 4.5, hit("x >= 4.5"), (0, 1)
+    ),  # the grid of normals is coarse there
 }

@@ -92,3 +92,25 @@ def credit_tail(level):
     factors, weights = np.polynomial.hermite_e.hermegauss(150)
     chances = stats.norm.sf((2 - 0.5 * factors) / 0.75**0.5)
     return discrete_tail(stats.binom.pmf(np.arange(51)[:, None], 50, chances) @ weights / weights.sum(), level)
+
+
+def by_quadrature(start, mean, deviation, times, edges, switched, pays):
+    """The mean pay of a normal step after another, by Gauss's rule on each piece between the `edges`.
+
+    `switched(states)` gives the case, 0 or more, into which a path of case 0 goes, and `pays(states)` a row for each.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(100)
+    halves = np.diff(edges)[:, None] / 2
+    states, weights = (np.array(edges[:-1])[:, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
+    origins, values, kernels = np.append(states, start)[:, None], np.array(pays(states), float), {}
+    for t in reversed(times):
+        if (key := (centres := mean(origins, t)).tobytes()) not in kernels:
+            kernels = {key: stats.norm.pdf(states, centres, deviation(origins)) * weights}
+        values = values[:, : len(states)]
+        values[0] = values[switched(states), np.arange(len(states))]
+        beyond = values[:, [0, -1]] @ [
+            stats.norm.cdf(edges[0], centres, deviation(origins))[:, 0],
+            stats.norm.sf(edges[-1], centres, deviation(origins))[:, 0],
+        ]
+        values = values @ kernels[key].T + beyond
+    return values[0, -1]

@@ -12,9 +12,10 @@ from tiltmc_finance._local_vol import LocalVol
 from tiltmc_finance._market import AbstractMarket
 from tiltmc_finance._options import Call, DigitalCall, DigitalPut, Put, Straddle
 from tiltmc_finance.exercise.chaos_dual import ChaosDual
-from tiltmc_finance.exercise.contract import ExercisablePayoff, Exercise, PeriodicModel
+from tiltmc_finance.exercise.contract import ExercisablePayoff, Exercise
 from tiltmc_finance.exercise.longstaff_schwartz import LongstaffSchwartz
 from tiltmc_finance.exercise.primal_dual import PrimalDual
+from tiltmc_processes import PeriodicModel
 
 __all__ = [
     "AbstractAssetDiffusion",

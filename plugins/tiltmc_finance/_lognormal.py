@@ -55,9 +55,17 @@ class AbstractLognormal(AbstractMarket, ABC):
             return (self._loadings @ normals).reshape(len(self.grid), self.size, -1)
         return accumulate(self.increments(normals))
 
+    @cached_property
+    def _periods(self) -> list[Period]:
+        """Periods whose lengths differ only by rounding share one model."""
+        shares = np.round(self.lengths / (self.maturity or 1), 13)
+        _, firsts, owners = np.unique(shares, return_index=True, return_inverse=True)
+        keys = {"spot": 1.0, "assets": self.size, "dates": 1}
+        units: list[Any] = [changed(self, maturity=length, **keys) for length in self.lengths[firsts].tolist()]
+        return [Period(units[at].noise, _Growth(units[at])) for at in owners]
+
     def period(self, date: int) -> Period:
-        unit: Any = changed(self, spot=1.0, assets=self.size, maturity=float(self.lengths[date]), dates=1)
-        return Period(unit.noise, _Growth(unit))
+        return self._periods[date]
 
 
 @attrs.frozen(eq=False)

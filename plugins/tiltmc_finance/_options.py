@@ -26,7 +26,7 @@ from tiltmc_finance._barrier import Barrier
 from tiltmc_finance._integrated import conditioned, integrated
 from tiltmc_finance._market import as_written, per_asset
 from tiltmc_finance.exercise.contract import Contract, Exercise
-from tiltmc_processes import undated
+from tiltmc_processes import Corridor, undated
 
 _MOST_RANKS = 4  # lower ranks seldom take the lead before the next date
 
@@ -140,6 +140,20 @@ class AbstractOption:
     def conditioned(self, model: Any) -> Problem | None:
         able = not self.barrier and self._as_written and supports(model, ConditionalModel)
         return conditioned(self, model, self._weights(model.layout)) if able else None
+
+    def corridor(self, model: Any, times: Array, scan: Array) -> Corridor | None:
+        barrier, layout = self.barrier, model.layout
+        if not barrier or barrier.monitoring != "discrete" or self.average or not self._as_written:
+            return None
+
+        def pays(prices: Array) -> Array:
+            paid = self._paid(self.moneyness(self._combine(prices[None], layout)))
+            return np.outer([0, 1, 1] if barrier.knock == "in" else [1, 0, 0], paid)
+
+        watched = np.isin(times, layout.dates)
+        lower = np.where(watched, np.max(-np.inf if barrier.lower is None else barrier.lower), -np.inf)
+        upper = np.where(watched, np.max(np.inf if barrier.upper is None else barrier.upper), np.inf)
+        return None if barrier.touched_at_start(layout) else Corridor(lower, upper, pays)
 
     @property
     def _as_written(self) -> bool:

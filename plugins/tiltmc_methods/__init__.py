@@ -15,6 +15,7 @@ from tiltmc_methods.executors.remote import in_groups, work
 from tiltmc_methods.executors.threads import Threads, usable_cores
 from tiltmc_methods.measures.bypass import Bypass
 from tiltmc_methods.measures.chain_rates import ChainTransitions, CtmcRates
+from tiltmc_methods.measures.corridor import CorridorTilt
 from tiltmc_methods.measures.esscher import Esscher
 from tiltmc_methods.measures.feedback_drift import FeedbackDrift
 from tiltmc_methods.measures.half_spaces import HalfSpaces
@@ -42,6 +43,7 @@ from tiltmc_methods.selection.choice import MendingStrategy
 from tiltmc_methods.selection.trial import Trial, trial
 from tiltmc_methods.strategies.any_measure import AnyMeasure, tune_measure
 from tiltmc_methods.strategies.conditioned import Conditioned
+from tiltmc_methods.strategies.corridors import Corridors
 from tiltmc_methods.strategies.counts import Counts
 from tiltmc_methods.strategies.facets import Facets
 from tiltmc_methods.strategies.margins import MarginPlanes
@@ -58,6 +60,8 @@ __all__ = [
     "Bypass",
     "ChainTransitions",
     "Conditioned",
+    "CorridorTilt",
+    "Corridors",
     "Counts",
     "CrossEntropy",
     "Crude",
@@ -117,6 +121,7 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("measure", "proposal", Proposal)
     registry.add("measure", "esscher", Esscher)
     registry.add("measure", "feedback-drift", FeedbackDrift)
+    registry.add("measure", "corridor", CorridorTilt)
     registry.add("measure", "markov-chain", ChainTransitions)
     registry.add("measure", "ctmc-rates", CtmcRates)
     registry.add("optimizer", "fixed", Fixed)
@@ -143,6 +148,7 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("strategy", "counts", Counts)
     registry.add("strategy", "solved", Solved)
     registry.add("strategy", "conditioned", Conditioned)
+    registry.add("strategy", "corridors", Corridors)
     registry.add("strategy", "paths", StateTilts)
     registry.add("strategy", "any-measure", AnyMeasure)
     registry.add("sampler", "pseudo", Pseudo)

@@ -12,6 +12,7 @@ from tiltmc_processes.chains.noise import CHAIN, BalanceableNoise, Moves, Tilt
 from tiltmc_processes.chains.transition import OWN_KERNEL, LogDensity, Sample, TransitionChain, Transitions
 from tiltmc_processes.chains.value_function import ValueFunction
 from tiltmc_processes.correlation import Correlation, NumberOrMatrix
+from tiltmc_processes.corridors import Corridor, CorridorPayoff, Track, has_track, track_of
 from tiltmc_processes.dates import UndatedModel, undated
 from tiltmc_processes.diffusions.bridges import BridgingWatcher, DiffusionModel, bridged, loadings, nudged
 from tiltmc_processes.diffusions.coefficients import Coefficient, Function
@@ -25,6 +26,7 @@ from tiltmc_processes.diffusions.stepping import (
     ImprovableModel,
     PacedModel,
     Period,
+    PeriodicModel,
     grid_through,
     stops,
 )
@@ -55,6 +57,8 @@ __all__ = [
     "CompoundPoisson",
     "Condition",
     "Correlation",
+    "Corridor",
+    "CorridorPayoff",
     "Ctmc",
     "Density",
     "DiffusionModel",
@@ -80,6 +84,7 @@ __all__ = [
     "PacedModel",
     "PassiveWatcher",
     "Period",
+    "PeriodicModel",
     "PilotWatcher",
     "Poisson",
     "RandomVector",
@@ -94,6 +99,7 @@ __all__ = [
     "Texts",
     "Tilt",
     "TimedPayoff",
+    "Track",
     "TransitionChain",
     "Transitions",
     "UndatedModel",
@@ -104,12 +110,14 @@ __all__ = [
     "checked_start",
     "counts_at",
     "grid_through",
+    "has_track",
     "loadings",
     "nudged",
     "present",
     "second_order",
     "stacked",
     "stops",
+    "track_of",
     "undated",
 ]
 

@@ -17,7 +17,7 @@ import tiltmc
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from timing import ONE_THREAD
 
-from asset_problems import CONDITIONED, CONTINUOUS
+from asset_problems import CONDITIONED, CONTINUOUS, GUIDED
 from greeks import KEYS, greeks
 from networks import NETWORKS, exact
 from path_problems import CHAINS, CLAIMS
@@ -62,6 +62,7 @@ PROBLEMS |= {
         ("a sum of jumps", CLAIMS),
         ("a conditioned price", CONDITIONED),
         ("continuous time", CONTINUOUS),
+        ("a corridor", GUIDED),
     )
     for name, (model, payoff, value) in problems.items()
 }

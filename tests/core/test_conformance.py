@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import tiltmc
-from asset_problems import CONDITIONED
+from asset_problems import CONDITIONED, REVERTING, hit, passage
 from manual import names
 from networks import network
 from path_problems import gamma_claims
@@ -45,6 +45,7 @@ TABLES = {
     ("payoff", "event"): {"type": "event", "when": "x[0] > 1"},
     ("payoff", "hit"): {"type": "hit", "target": "x[0] > 40"},
     ("payoff", "accumulate"): {"type": "accumulate", "rate": "x[0]"},
+    ("measure", "corridor"): {"type": "corridor", "defence": 0.5},
     ("measure", "proposal"): {"type": "proposal", "inputs": [{"dist": "t", "df": 5}]},
     ("measure", "half-spaces"): {"type": "half-spaces", "levels": -0.5, "softness": 1},
     ("measure", "value-function"): {"type": "value-function", "target": "n == 5", "stop": "n == 0"},
@@ -66,9 +67,12 @@ class Exponential:
         return tiltmc.Paths(self.layout, noise)
 
 
+NEAR = passage(REVERTING, 4, -3, 0.5, hit("x >= 0.5"), (0, 1))
 CORNER = {"model": gaussian(2), "payoff": {"type": "event", "when": "min(x) > 1"}, "value": stats.norm.sf(1) ** 2}
 PROBLEMS = {
     "conditioned": dict(zip(("model", "payoff", "value"), CONDITIONED["merton-call"], strict=True)),
+    "corridor": dict(zip(("model", "payoff", "value"), NEAR, strict=True)),
+    "corridors": dict(zip(("model", "payoff", "value"), NEAR, strict=True)),
     "facets": CORNER,
     "margins": CORNER,
     "plain": {"model": Exponential(), "payoff": expression("x[0]"), "value": 1.0},

@@ -32,7 +32,7 @@ def leaving(low, high, keep=0.95, deviation=0.5 * 0.05**0.5, steps=40):
 
 
 def test_a_rare_exit_on_either_side():
-    result = solve(PULLED, {"type": "hit", "target": "x < -1.7 or x > 1.8"}, rel_tol=0.02)
+    result = solve(PULLED, {"type": "hit", "target": "x < -1.7 or x > 1.8"}, rel_tol=0.02, strategy="paths")
     assert_matches(result, leaving(-1.7, 1.8), 0.015)
     assert len(result.diagnostics["branches"]) == 2
 

@@ -21,6 +21,7 @@ class Candidate:
     - `controls` are the multiples of a `ControlledModel`'s control variates that are taken from each value.
     - `stepwise` says that the noise is drawn as the paths go, and so not from Sobol points.
     - `bounded` says that a proof bounds its terms, so that a brief audit and a short run will do.
+    - `final` says that tuning will not do better, so that no costly strategy is asked once it has passed its trial.
     - `branches` holds a candidate for each of the problem's branches, drawn in proportion to its `share`.
     - A candidate with an `estimator` is not tried, but is handed the run if all the others fail.
 
@@ -39,6 +40,7 @@ class Candidate:
     controls: Array | None = None
     stepwise: bool = False
     bounded: bool = False
+    final: bool = False
     branches: Sequence["Candidate"] = ()
     share: float = 1.0
     estimator: str | None = None

@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 
 from tiltmc import Estimate, JobError, Notice, Points, Run, Series, Trait, sample_until_done, supports
-from tiltmc_finance.exercise.contract import Contract, PeriodicModel, Position
+from tiltmc_finance.exercise.contract import Contract, Position
+from tiltmc_processes import PeriodicModel
 
 _PILOT_NUMBERS = 2**25
 _FEWEST_JUMPS = 20

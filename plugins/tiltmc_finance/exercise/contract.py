@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, HiddenStateModel, Layout, Points, Problem, RunError, Size, Trait, supports
-from tiltmc_processes import Period, stops
+from tiltmc_processes import stops
 
 
 class Exercise(NamedTuple):
@@ -23,17 +23,6 @@ class Exercise(NamedTuple):
     features: Array
     memory: Array | None = None
     switched: Any = None
-
-
-class PeriodicModel(Protocol):
-    """An asset model that can go on from any state, a date at a time. It gets early exercise."""
-
-    @property
-    def initial(self) -> Array:
-        """The whole state today, `(m,)`: the prices, and then whatever else the future depends on."""
-
-    def period(self, date: int) -> Period:
-        """Return the way to the date with this number, from 0. The maturity counts as the last date."""
 
 
 class ExercisablePayoff(Protocol):

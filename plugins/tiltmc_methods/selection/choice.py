@@ -188,6 +188,5 @@ def choose(run: Run, *, stepwise: bool = True, without: type | None = None) -> C
 
 
 def _worth_asking(run: Run, best: Trial, effort: float) -> bool:
-    """A conditioned candidate has had the others' help already, on less noise than they would now be left with."""
     needed = min(samples_needed(run, best.estimate), run.evaluations_left)
-    return not effort or (best.passed and not best.candidate.conditioned and needed > _WORTH_ASKING * effort)
+    return not effort or (best.passed and not best.candidate.final and needed > _WORTH_ASKING * effort)

@@ -103,6 +103,7 @@ class Conditioned:
                 words=f"the price integrated out; for the rest, {one.words}",
                 conditioned=attrs.evolve(one, probes=None),
                 probes=one.probes or (),
+                final=True,
                 variance_crude=seen.variance_crude,
             )
             for one in (*(_controlled(run, problem, rest) if common else ()), rest)

@@ -86,7 +86,7 @@ class Sde(AbstractDiffusion):
         return Layout(np.shape(self.start), start=np.asarray(self.start), horizon=self.horizon, dates=dates)
 
     def _seen(self, state: Array) -> Array:
-        return state if np.ndim(self.start) else state[0]
+        return state[0] if isinstance(self.start, float) else state
 
     def schedule(self, times: Array) -> Array:
         states = self._seen(self._usual_states)
@@ -98,8 +98,18 @@ class Sde(AbstractDiffusion):
     def improved(self) -> "Sde":
         return changed(self, scheme="platen") if self.scheme == "euler" else self
 
+    @cached_property
+    def _steady(self) -> Array | None:
+        """The loadings, with one column for all paths, if they never change."""
+        if self._diffusion.reads("x") or self._diffusion.reads("t"):
+            return None
+        values = self._diffusion(self._seen(self.initial[:, None]), 0.0)
+        return values if values.ndim == 3 else np.broadcast_to(values, (len(self.initial), 1))[:, None]
+
     def _loadings(self, state: Array, t: float, span: float = 0.0) -> Array:
         """Return the diffusion as `(size, motions, n)`, or `(size, 1, n)` if it is diagonal."""
+        if self._steady is not None:
+            return self._steady
         x, matrix = self._seen(state), len(self._diffusion.shape) == 2
         values = self._diffusion.over_step(x, t, span, squared=not matrix) if span else self._diffusion(x, t)
         return values if values.ndim == 3 else np.broadcast_to(values, state.shape)[:, None]
@@ -114,7 +124,7 @@ class Sde(AbstractDiffusion):
         if span and self._diffusion.reads("x") and (self.motions == 1 or self._decoupled):
             columns = column, lambda other: self._loadings(other, t, span)[:, 0]
             return second_order(state, (drift, drift_at), columns, length, normals)
-        shocks = column * normals if loadings.shape[1] == 1 else np.einsum("imn,mn->in", loadings, normals)
+        shocks = column * normals if loadings.shape[1] == 1 else np.einsum("im...,m...->i...", loadings, normals)
         change = drift * length + shocks * length**0.5
         if self.scheme == "log-euler":
             return state * np.exp((change - (loadings**2).sum(axis=1) / state * (length / 2)) / state)

@@ -23,6 +23,17 @@ class Period(NamedTuple):
     advance: Callable[[Array, Any], Array]
 
 
+class PeriodicModel(Protocol):
+    """A model that can go on from any state, a date at a time. It gets early exercise, and tilts from a grid."""
+
+    @property
+    def initial(self) -> Array:
+        """The whole state today, `(m,)`: the prices, and then whatever else the future depends on."""
+
+    def period(self, date: int) -> Period:
+        """Return the way to the date with this number, from 0. The maturity counts as the last date."""
+
+
 class PacedModel(Protocol):
     """A model in continuous time that tells when its variance accrues. Its steps are then shortest at those times."""
 

@@ -21,6 +21,7 @@ from tiltmc import (
     key,
     supports,
 )
+from tiltmc_processes.corridors import Corridor, between
 from tiltmc_processes.dates import undated
 from tiltmc_processes.diffusions.bridges import DiffusionModel
 from tiltmc_processes.diffusions.passage import Passage, boundary, timetable
@@ -111,9 +112,17 @@ class Hit(AbstractPassage):
     def scored(self, paths: Paths) -> tuple[Array, Array]:
         return paths.memory["value"], paths.memory["best"]
 
+    def _boundaries(self, layout: Layout) -> list[Formula] | None:
+        found = [boundary(text, layout, self._constants(layout)) for text in self._texts if text]
+        return [*filter(None, found)] if all(found) else None
+
     def in_the_limit(self, model: Any) -> "Hit | Passage":
-        found = [boundary(text, model.layout, self._constants(model.layout)) for text in self._texts if text]
-        return Passage([*filter(None, found)]) if all(found) and supports(model, DiffusionModel) else self
+        found = self._boundaries(model.layout)
+        return Passage(found) if found and supports(model, DiffusionModel) else self
+
+    def corridor(self, model: Any, times: Array, scan: Array) -> Corridor | None:
+        found = self._boundaries(model.layout)
+        return between(found, model.layout.shape, times, scan) if found and not model.layout.names else None
 
     def stated(self, model: Any) -> dict[str, Any] | None:
         return {"target": self.target, "stop": self.stop, "constants": self.constants}
