@@ -37,6 +37,7 @@ nav:
       - methods/mean-shift.md
       - methods/mixture.md
       - methods/half-spaces.md
+      - methods/sums.md
       - methods/bypass.md
       - methods/piecewise.md
       - methods/proposal.md

@@ -28,6 +28,8 @@ PROBLEMS = {
 }
 LEAST_KEYS = {
     "half-spaces": {"type": "half-spaces", "levels": -1, "softness": 1},
+    "tilted-sum": {"type": "tilted-sum", "terms": [-8, 8], "level": 1},
+    "tilted-defaults": {"type": "tilted-defaults", "thresholds": 1, "level": 0.5},
     "proposal": {"type": "proposal", "inputs": [{"dist": "norm"}]},
     "quantile": {"type": "quantile", "level": 0.99},
 }

@@ -183,3 +183,110 @@ ALONG_LINES = {
         _over_a_normal(_call_on_a_lognormal) * tail(-3.6),
     ),
 }
+
+
+def _loss_tail(sizes, chances, level):
+    """The chance that independent defaults, of whole sizes, lose more than the level."""
+    law = np.zeros(int(sum(sizes)) + 1)
+    law[0] = 1
+    for size, chance in zip(sizes, chances, strict=True):
+        law = (1 - chance) * law + chance * np.roll(law, size)
+    return law[int(level) + 1 :].sum()
+
+
+def _lognormal_sum_tail(count, sigma, level, cells=2**13):
+    """By convolution, with each term rounded to the middle of its cell."""
+    from scipy.signal import fftconvolve
+
+    masses = -np.diff(stats.lognorm.sf(np.maximum(np.arange(cells + 1) - 0.5, 0) * level / (cells - 0.5), sigma))
+    law = masses
+    for _ in range(count - 1):
+        law = fftconvolve(law, masses)[:cells]
+    return 1 - law.sum()
+
+
+def _on_one_normal(function):
+    nodes = np.linspace(-9, 9, 73)
+    return stats.norm.pdf(nodes) @ [function(node) for node in nodes] / 4
+
+
+def _on_two_normals(function):
+    nodes = np.linspace(-9, 9, 181)
+    return stats.norm.pdf(nodes) @ function(nodes[:, None], nodes) @ stats.norm.pdf(nodes) * 0.01
+
+
+def _two_sectors(one, other):
+    counts = np.arange(21)[:, None, None]
+    first, second = (tail((2.2 - 0.6 * factor) / 0.8) for factor in (one, other))
+    return (stats.binom.pmf(counts, 20, first) * stats.binom.sf(14 - counts, 20, second)).sum(axis=0)
+
+
+SHAPES, SIZES = np.linspace(0.5, 3, 30), np.arange(40) % 7 + 1
+FINE_SIZES = np.geomspace(101, 997, 20).astype(int)
+THRESHOLDS = np.linspace(1.8, 2.6, 40)
+SUMS = {
+    "gamma-sum": Problem(
+        "30 gamma inputs with shapes of their own",
+        {"type": "random-vector", "inputs": [{"dist": "gamma", "a": shape} for shape in SHAPES]},
+        event("sum(x) > 100"),
+        stats.gamma.sf(100, SHAPES.sum()),
+    ),
+    "stop-loss": Problem(
+        "the excess of a sum",
+        _inputs("expon", 20),
+        expression("max(sum(x) - 45, 0)"),
+        20 * stats.gamma.sf(45, 21) - 45 * stats.gamma.sf(45, 20),
+    ),
+    "poisson-sum": Problem(
+        "a sum of counts", _inputs("poisson", 20, mu=2), event("sum(x) >= 75"), stats.poisson.sf(74, 40)
+    ),
+    "lognormal-sum": Problem(
+        "a sum whose tails are heavy only far out",
+        _inputs("lognorm", 12, s=0.3),
+        event("sum(x) > 18"),
+        _lognormal_sum_tail(12, 0.3, 18),
+    ),
+    "one-large-term": Problem(
+        "a sum that one large term makes, where no exponential tilt serves",
+        _inputs("lognorm", 6, s=1),
+        event("sum(x) > 80"),
+        _lognormal_sum_tail(6, 1, 80),
+    ),
+    "weak-factor": Problem(
+        "many small defaults under a weak factor",
+        gaussian(61),
+        event("sum(0.12 * x[0] + x[1:] > 2.2) > 11"),
+        _over_a_normal(lambda z: stats.binom.sf(11, 60, tail(2.2 - 0.12 * z))),
+    ),
+    "exposures": Problem(
+        "unequal names, half of which load against the factor",
+        gaussian(41),
+        event("sum(e * (a * x[0] + x[1:] > t)) >= 45", e=SIZES, a=np.resize([0.5, -0.5], 40), t=THRESHOLDS),
+        _on_one_normal(lambda z: _loss_tail(SIZES, tail(THRESHOLDS - np.resize([0.5, -0.5], 40) * z), 44)),
+    ),
+    "fine-exposures": Problem(
+        "sizes with no coarse common unit",
+        gaussian(21),
+        event("sum(e * (0.4 * x[0] + x[1:] > 2)) > 15", e=FINE_SIZES / 200),
+        _on_one_normal(lambda z: _loss_tail(FINE_SIZES, np.full(20, tail(2 - 0.4 * z)), 3000)),
+    ),
+    "two-sectors": Problem(
+        "defaults that either of two factors may bring",
+        gaussian(42),
+        event("sum(0.6 * x[0] + 0.8 * x[2:22] > 2.2) + sum(0.6 * x[1] + 0.8 * x[22:] > 2.2) > 14"),
+        _on_two_normals(_two_sectors),
+    ),
+    "t-copula": Problem(
+        "defaults under a heavy-tailed common shock",
+        {"type": "random-vector", "inputs": [{"dist": "chi2", "df": 4}, {"dist": "norm", "count": 41}]},
+        event("sum((0.3 * x[1] + x[2:]) / sqrt(x[0] / 4) > 8) > 12"),
+        _on_two_normals(lambda w, z: stats.binom.sf(12, 40, tail(4 * stats.chi2.isf(tail(w), 4) ** 0.5 - 0.3 * z))),
+    ),
+    "moving-loading": Problem(
+        "two factors whose effects do not add",
+        gaussian(42),
+        event("sum((0.4 + 0.1 * x[1]) * x[0] + x[2:] > 2.3) > 12"),
+        _on_two_normals(lambda z, y: stats.binom.sf(12, 40, tail(2.3 - (0.4 + 0.1 * y) * z))),
+    ),
+}
+PROBLEMS |= SUMS

@@ -43,6 +43,7 @@ from tiltmc._protocols.payoff import (
     Payoff,
     ScoredPayoff,
     SettledPayoff,
+    SummedPayoff,
     ThresholdPayoff,
     WatchingPayoff,
 )
@@ -109,6 +110,7 @@ __all__ = [  # noqa: RUF022
     "DatedPayoff",
     "BranchingPayoff",
     "MarginsPayoff",
+    "SummedPayoff",
     "Margins",
     "ThresholdPayoff",
     "AveragedPayoff",

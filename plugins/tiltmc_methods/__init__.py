@@ -23,6 +23,8 @@ from tiltmc_methods.measures.mean_shift import MeanShift
 from tiltmc_methods.measures.mixture import Mixture
 from tiltmc_methods.measures.piecewise import Piecewise
 from tiltmc_methods.measures.proposal import InvertibleModel, Proposal
+from tiltmc_methods.measures.tilted_defaults import TiltedDefaults
+from tiltmc_methods.measures.tilted_sum import TiltedSum
 from tiltmc_methods.measures.untilted import Untilted
 from tiltmc_methods.multilevel.estimator import Multilevel
 from tiltmc_methods.numerics.rotation import Rotation
@@ -45,6 +47,7 @@ from tiltmc_methods.strategies.any_measure import AnyMeasure, tune_measure
 from tiltmc_methods.strategies.conditioned import Conditioned
 from tiltmc_methods.strategies.corridors import Corridors
 from tiltmc_methods.strategies.counts import Counts
+from tiltmc_methods.strategies.defaults import Defaults
 from tiltmc_methods.strategies.facets import Facets
 from tiltmc_methods.strategies.margins import MarginPlanes
 from tiltmc_methods.strategies.normals import Normals
@@ -52,6 +55,7 @@ from tiltmc_methods.strategies.paths import StateTilts
 from tiltmc_methods.strategies.plain import Plain
 from tiltmc_methods.strategies.solved import Solved
 from tiltmc_methods.strategies.spreads import Spreads
+from tiltmc_methods.strategies.sums import Sums
 
 __all__ = [
     "Antithetic",
@@ -66,6 +70,7 @@ __all__ = [
     "CrossEntropy",
     "Crude",
     "CtmcRates",
+    "Defaults",
     "Esscher",
     "FeedbackDrift",
     "Fixed",
@@ -94,7 +99,10 @@ __all__ = [
     "Splitting",
     "StateTilts",
     "Stratified",
+    "Sums",
     "Threads",
+    "TiltedDefaults",
+    "TiltedSum",
     "Trial",
     "TruncatedSa",
     "TwoStage",
@@ -119,6 +127,8 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("measure", "bypass", Bypass)
     registry.add("measure", "piecewise", Piecewise)
     registry.add("measure", "proposal", Proposal)
+    registry.add("measure", "tilted-sum", TiltedSum)
+    registry.add("measure", "tilted-defaults", TiltedDefaults)
     registry.add("measure", "esscher", Esscher)
     registry.add("measure", "feedback-drift", FeedbackDrift)
     registry.add("measure", "corridor", CorridorTilt)
@@ -145,6 +155,8 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("strategy", "normals", Normals)
     registry.add("strategy", "facets", Facets)
     registry.add("strategy", "spreads", Spreads)
+    registry.add("strategy", "sums", Sums)
+    registry.add("strategy", "defaults", Defaults)
     registry.add("strategy", "counts", Counts)
     registry.add("strategy", "solved", Solved)
     registry.add("strategy", "conditioned", Conditioned)

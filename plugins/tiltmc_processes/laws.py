@@ -1,5 +1,6 @@
 """One-dimensional laws from scipy.stats, reached from standard normals."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cache, cached_property
 from typing import Any
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from tiltmc import MAX_DIM, Array, JobError, component, keep_time, key, suggest
 from tiltmc_processes.marginals.cubics import look_up, tabulated
-from tiltmc_processes.marginals.exact import Exact
+from tiltmc_processes.marginals.exact import Exact, agreed
 from tiltmc_processes.marginals.moments import MOMENTS, SCIPY_NAMES, by_moments
 from tiltmc_processes.marginals.standard import Standard
 
@@ -75,6 +76,9 @@ class _Numbers:
     keywords: Mapping[str, float] = key("")
 
 
+_ONCE = _Repeat()
+
+
 def _shapes(family: Any) -> list[str]:
     return (family.shapes or "").replace(",", " ").split()
 
@@ -106,6 +110,8 @@ def _law(family: Any, numbers: Mapping[str, Any], repeat: _Repeat) -> Law:
 
 
 def _numbers(given: Mapping[str, Any]) -> Mapping[str, float]:
+    if all(isinstance(number, float) and math.isfinite(number) for number in given.values()):
+        return given  # the full check would take most of the time to load many inputs
     try:
         return _Numbers(keywords=given).keywords
     except JobError as error:
@@ -139,7 +145,8 @@ def _uncut(name: Any, given: Mapping[str, Any], repeat: _Repeat) -> Law:
 def _from_table(table: Mapping[str, Any]) -> Law:
     given = dict(table)
     name = given.pop("dist", None)
-    repeat = _Repeat(count=given.pop("count", 1), name=given.pop("name", None))
+    stated = {word: given.pop(word) for word in ("count", "name") if word in given}
+    repeat = _Repeat(**stated) if stated else _ONCE
     bounds = _numbers({end: bound for end in ("lower", "upper") if (bound := given.pop(end, None)) is not None})
     lower, upper = bounds.get("lower", -np.inf), bounds.get("upper", np.inf)
     if not lower < upper:
@@ -240,7 +247,9 @@ class Inputs:
                 else exact.values(normals[inputs])
             )
         if tabled and np.isnan(values.sum()):
-            inputs, samples = np.nonzero(np.isnan(values))
+            missing = np.nonzero(np.isnan(values) & (kinds < tabled)[:, None])
+            values[missing] = agreed([exact.law for exact in laws[:tabled]], kinds[missing[0]], normals[missing])
+            inputs, samples = (part[np.isnan(values[missing])] for part in missing)
             for kind in np.unique(kinds[inputs]):
                 keep_time()
                 missing = inputs[own := kinds[inputs] == kind], samples[own]

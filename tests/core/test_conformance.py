@@ -13,7 +13,7 @@ from asset_problems import CONDITIONED, REVERTING, hit, passage
 from manual import names
 from networks import network
 from path_problems import gamma_claims
-from support import CALL, MARKET, expression, gaussian
+from support import CALL, MARKET, event, expression, gaussian
 from tiltmc._files.jobs import read_job
 from tiltmc._protocols.component import REQUIRED
 from tiltmc.testing import check, checks
@@ -47,6 +47,8 @@ TABLES = {
     ("payoff", "accumulate"): {"type": "accumulate", "rate": "x[0]"},
     ("measure", "corridor"): {"type": "corridor", "defence": 0.5},
     ("measure", "proposal"): {"type": "proposal", "inputs": [{"dist": "t", "df": 5}]},
+    ("measure", "tilted-sum"): {"type": "tilted-sum", "terms": [-8, 0, 16], "level": 1, "spill": 0.5},
+    ("measure", "tilted-defaults"): {"type": "tilted-defaults", "thresholds": 0.5, "level": 0.5},
     ("measure", "half-spaces"): {"type": "half-spaces", "levels": -0.5, "softness": 1},
     ("measure", "value-function"): {"type": "value-function", "target": "n == 5", "stop": "n == 0"},
     ("measure", "lundberg"): {"type": "lundberg", "root": 0.3},
@@ -75,6 +77,8 @@ PROBLEMS = {
     "corridors": dict(zip(("model", "payoff", "value"), NEAR, strict=True)),
     "facets": CORNER,
     "margins": CORNER,
+    "sums": {"model": gaussian(6), "payoff": event("sum(x**2) > 20"), "value": stats.chi2.sf(20, 6)},
+    "defaults": {"model": gaussian(6), "payoff": event("sum(x > 0) >= 5"), "value": 7 / 64},
     "plain": {"model": Exponential(), "payoff": expression("x[0]"), "value": 1.0},
     "quantile": {"model": gaussian(), "payoff": expression("x[0]"), "value": stats.norm.ppf(0.99)},
     # A guide to the payoff's own target would draw no path that fails, and so its weights could not average to 1.

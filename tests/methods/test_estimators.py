@@ -11,7 +11,12 @@ from problems import PROBLEMS
 from support import MARKET, assert_matches, codes, event, expression, gaussian, solve
 
 WIDE = {"type": "proposal", "inputs": [{"dist": "t", "df": 5, "loc": 0.5}]}
-NEEDED = {"proposal": WIDE, "half-spaces": {"type": "half-spaces", "normals": [[1, 1]], "levels": 1, "softness": 1}}
+NEEDED = {
+    "tilted-sum": {"type": "tilted-sum", "terms": [-8, 8], "level": 2},
+    "tilted-defaults": {"type": "tilted-defaults", "thresholds": 1, "level": 0.5},
+    "proposal": WIDE,
+    "half-spaces": {"type": "half-spaces", "normals": [[1, 1]], "levels": 1, "softness": 1},
+}
 
 
 @pytest.mark.parametrize(("estimator", "measure", "optimizer", "allowed"), list(combinations()), ids=str)

@@ -85,6 +85,13 @@ def test_an_event_where_scipys_quantile_fails(law, when, chance):
     assert_matches(solve(vector(law), event(when)), chance, 0.01)
 
 
+def test_laws_of_one_family_are_each_their_own():
+    laws = [stats.invgauss(0.145), stats.gamma(2, scale=3), stats.invgauss(0.5), stats.gamma(5), stats.poisson(3)]
+    together = Inputs.read(laws).from_normals(np.tile(NORMALS[:, None], len(laws)))
+    alone = np.hstack([Inputs.read([law]).from_normals(NORMALS[:, None]) for law in laws])
+    np.testing.assert_allclose(together, alone, rtol=1e-6)
+
+
 def test_a_discrete_law_stays_on_its_values():
     law = stats.rv_discrete(values=([0.5, 1.5, 10.25], [0.5, 0.5 - 1e-12, 1e-12]))()
     assert Inputs.read([law]).from_normals(NORMALS[:, None])[:, 0].tolist() == [0.5] * 5 + [1.5] * 2 + [10.25] * 3

@@ -13,6 +13,7 @@ from tiltmc._base.errors import JobError
 from tiltmc._expression.assembly import Assembly
 from tiltmc._expression.margins import ways_of
 from tiltmc._expression.parser import Parser
+from tiltmc._expression.summands import terms_of
 from tiltmc._expression.syntax import OPERATOR_WORDS, may_jump, syntax_tree
 from tiltmc._expression.tape import LookUp, Program
 from tiltmc._protocols.payoff import Margins
@@ -109,3 +110,19 @@ class Formula:
             return None
         program, ways = self._parts
         return Margins(np.array([_filled(part, (count,)) for part in program(look_up)]).T, ways)
+
+    @cached_property
+    def _terms(self) -> tuple[Program, list[tuple[int, ...]]] | None:
+        if self.shape or self._scored is None:
+            return None
+        value, margin = (parser := Parser(*self._source[1:])).term(syntax_tree(self._source[0]))
+        terms = margin and terms_of(parser.tape, value, margin)
+        return (Program(terms), [term.shape for term in terms]) if terms else None
+
+    def summands(self, look_up: LookUp, count: int) -> Array | None:
+        """Return `(count, m)` terms whose sum is positive where a number's margin holds, if that is a sum."""
+        if self._terms is None:
+            return None
+        program, shapes = self._terms
+        parts = (_filled(part, (*shape, count)) for part, shape in zip(program(look_up), shapes, strict=True))
+        return np.concatenate([part.reshape(-1, count) for part in parts]).T

@@ -37,6 +37,13 @@ class MarginsPayoff(Protocol):
         """Return None if there is only one."""
 
 
+class SummedPayoff(Protocol):
+    """A payoff that pays where a sum of many terms is positive, so that each term can be tilted for itself."""
+
+    def summands(self, paths: Paths) -> Array | None:
+        """Return the `(n, m)` terms, with minus the level as one of them; or None if it is no such sum."""
+
+
 class ThresholdPayoff(Protocol):
     """A payoff that can write the event of its passing a level, so that a quantile gains from that event's form."""
 

@@ -10,7 +10,7 @@ from tiltmc._base.random import Points, Stream
 from tiltmc._base.traits import Trait
 from tiltmc._protocols.model import RefinableModel
 from tiltmc._protocols.paths import Paths
-from tiltmc._protocols.payoff import BranchingPayoff, ConstantPayoff, MarginsPayoff, ScoredPayoff
+from tiltmc._protocols.payoff import BranchingPayoff, ConstantPayoff, MarginsPayoff, ScoredPayoff, SummedPayoff
 from tiltmc._protocols.problem import ConditionalPayoff, IntegrablePayoff, Problem
 from tiltmc._protocols.walk import ShortcutModel, follow
 from tiltmc.testing._subject import ERRORS, Subject, arrays_of, copied, points, require, same
@@ -86,6 +86,12 @@ def margins_hold_where_it_pays(subject: Subject) -> None:
         require(holds[subject.payoff.values(paths) != 0].all(), "it pays where none of the ways of its `margins` holds")
 
 
+def summands_are_positive_where_it_pays(subject: Subject) -> None:
+    if (terms := subject.payoff.summands(paths := subject.problem.paths(_noise(subject, 1024)))) is not None:
+        require(np.ndim(terms) == 2 and len(terms) == len(paths), "its `summands` need a row for each sample")
+        require((terms.sum(axis=1)[subject.payoff.values(paths) != 0] > 0).all(), "it pays where its `summands` do not")
+
+
 def branches_sum_to_it(subject: Subject) -> None:
     whole, *parts = (one.evaluate(_noise(subject, 1024))[0] for one in (subject.problem, *subject.problem.branches))
     require(np.allclose(sum(parts), whole), "its `branches` do not sum to its values")
@@ -129,6 +135,7 @@ def refining_keeps_the_layout(subject: Subject) -> None:
 
 _ABILITIES: dict[type, Callable[[Subject], None]] = {
     ScoredPayoff: scores_agree_with_values,
+    SummedPayoff: summands_are_positive_where_it_pays,
     MarginsPayoff: margins_hold_where_it_pays,
     BranchingPayoff: branches_sum_to_it,
     ConstantPayoff: constant_is_its_value,

@@ -4,6 +4,7 @@ SciPy's far quantile stands if `cdf` or `sf` gives its chance back. If not, it i
 bisection. A sample for which all three fail makes the result unreliable.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
@@ -24,6 +25,22 @@ _LEAST_INTEGER = np.iinfo(np.int64).min
 def ordered(bits: NDArray[np.int64]) -> NDArray[np.int64]:
     """Map the bits of floats to integers in the same order, and back."""
     return np.where(bits < 0, _LEAST_INTEGER - bits, bits)
+
+
+def agreed(laws: Sequence[Standard], kinds: NDArray[np.intp], normals: Array) -> Array:
+    """Return SciPy's quantile of each normal by its own continuous law, a family at a time; or NaN if it is wrong."""
+    values, families = np.full(len(normals), np.nan), dict[object, list[int]]()
+    for kind in np.unique(kinds):
+        families.setdefault(laws[kind].family, []).append(kind)
+    for family, members in families.items():
+        shapes = np.array([laws[kind].shapes for kind in members], float)
+        for side in (-1, 1) if len(members) > 1 else ():  # a lone law knows better ways
+            keep_time()
+            own = np.flatnonzero(np.isin(kinds, members) & ((normals > 0) == (side > 0)))
+            law = Standard(family, tuple(shapes[np.searchsorted(members, kinds[own])].T))
+            found = law.quantile(tails := tails_of(normals[own]), side)
+            values[own] = np.where(np.abs(law.tail(found, side) - tails) <= _AGREED * tails, found, np.nan)
+    return values
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -89,6 +89,9 @@ class Expression:
     def margins(self, paths: Paths) -> Margins | None:
         return self._formula.on(paths.layout).margins(paths.variable, len(paths))
 
+    def summands(self, paths: Paths) -> Array | None:
+        return self._formula.on(paths.layout).summands(paths.variable, len(paths))
+
     def beyond(self, level: float, *, upward: bool) -> "Condition | None":
         when = f"({self.value}\n) {'>=' if upward else '<='} {float(level)!r}"
         return None if self.discount else Condition(when, constants=self.constants)
@@ -137,6 +140,9 @@ class Condition:
     def stated(self, model: Any) -> dict[str, Any] | None:
         keys = {"target": self.when, "final": True, "constants": self.constants}
         return None if self.reads_dates(model.layout) else keys
+
+    def summands(self, paths: Paths) -> Array | None:
+        return self._formula.on(paths.layout).summands(paths.variable, len(paths))
 
     def branches(self, model: Model) -> list["Condition"]:
         variables, constants = model.layout.variables, self._formula.constants(model.layout)
