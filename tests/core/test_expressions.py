@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tiltmc import Formula, JobError
+from tiltmc_processes import Condition, Gaussian
 
 X = np.array([[0.5, -1.25, 2.0], [1.5, 0.0, -0.75], [-2.0, 3.0, 0.25], [0.0, 0.0, 1.0]])
 PYTHON = {name: getattr(math, name) for name in ("sin", "atan", "floor", "tanh", "pi")} | {"mean": np.mean}
@@ -107,3 +108,8 @@ def test_a_flat_sum_may_be_as_long_as_the_text_allows():
     terms = "".join(("-7//2", "+1e-1*-x[0]", "-(2-x[0])")[at % 3] for at in range(3603))
     formula = Formula(f"2 * (1{terms}) if x[0] > 0 else -1", {"x": (1,)})
     assert formula(lambda _: np.array([[10.0, -1]]), 2).tolist() == [2 * (1 + 1201 * (-3 - 1 + 8)), -1]
+
+
+def test_a_condition_with_a_reserved_name_keeps_its_branches():
+    payoff = Condition("x[0] > lambda or x[1] > lambda", constants={"lambda": 3})
+    assert len(payoff.branches(Gaussian(2))) == 2

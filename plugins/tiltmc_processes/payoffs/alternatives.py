@@ -3,6 +3,8 @@
 import ast
 from collections.abc import Callable
 
+from tiltmc import Formula
+
 _MOST = 64  # each way is tuned apart, on some thousands of paths
 _LONGEST = 10_000  # characters; the last alternative spells out all the others
 _MIRRORED = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
@@ -47,10 +49,9 @@ def _ways(node: ast.expr, shape_of: ShapeOf, most: int) -> list[str]:
 
 def ways_of(condition: str, shape_of: ShapeOf, most: int) -> list[str]:
     """Return up to `most` conditions of which at least one holds wherever a valid `condition` does, and only there."""
-    text = " ".join(line.partition("#")[0] for line in condition.splitlines()).strip()
     try:
-        ways = _ways(ast.parse(text, mode="eval").body, shape_of, most)
-    except (RecursionError, SyntaxError):
+        ways = _ways(Formula.syntax(condition), shape_of, most)
+    except RecursionError:
         return [condition]
     return list(dict.fromkeys(ways)) if 1 < len(ways) <= most else [condition]
 
