@@ -6,7 +6,7 @@ from scipy import stats
 
 import tiltmc
 from problems import PROBLEMS, tail
-from support import assert_matches, event, gaussian, points, solve
+from support import assert_matches, codes, event, gaussian, points, solve
 from tiltmc.testing import check
 from tiltmc_methods import TiltedDefaults, TiltedSum
 from tiltmc_processes import Gaussian
@@ -80,9 +80,11 @@ def test_heavy_tails_and_dependent_terms_are_left_to_others(problem):
 
 
 def test_a_term_that_the_tables_do_not_show_is_found():
-    hidden = "200 * (abs(x[0]) < 1) * (abs(x[1]) < 1) * (x[2] > 3.8)"
-    result = solve(gaussian(10), event(f"sum(x**2) + {hidden} > 70"), strategy="sums", rel_tol=0.1)
-    assert_matches(result, (1 - 2 * tail(1)) ** 2 * tail(3.8), 0.1)
+    """It is 0 at every point that the strategy tries."""
+    when = "sum(x) + 50 * (x[0] < 0.002) * (0.001 < x[1] < 0.02) > 45"
+    result = solve(inputs("expon", 10), event(when), strategy="sums", samples=2048)
+    assert result.value < 0.002 * 0.019 / 100
+    assert "missed-region" in codes(result)
 
 
 FAMILIES = {
