@@ -65,11 +65,6 @@ class Formula:
         return syntax_tree(text)
 
     @staticmethod
-    def syntax(text: str) -> ast.expr:
-        """Return the text's syntax tree, in which a word such as `lambda` is a name."""
-        return syntax_tree(text)
-
-    @staticmethod
     def is_continuous(text: str) -> bool:
         """Whether the text has no comparison, branch or rounding, and so no jump."""
         try:
