@@ -25,6 +25,7 @@ from tiltmc._protocols.measure import ChangeOfMeasure, DensityFamily, Family, Sh
 from tiltmc._protocols.model import (
     CompositeModel,
     ControlledModel,
+    InputsModel,
     Model,
     RefinableModel,
     ScheduledModel,
@@ -98,6 +99,7 @@ __all__ = [  # noqa: RUF022
     "Adopting",
     "CompositeModel",
     "ControlledModel",
+    "InputsModel",
     "RefinableModel",
     "ScheduledModel",
     "UnnormalizedModel",

@@ -36,6 +36,7 @@ from tiltmc_methods.optimizers.quasi_newton import SaaQuasiNewton
 from tiltmc_methods.optimizers.robust_sa import RobustSa
 from tiltmc_methods.optimizers.truncated_sa import TruncatedSa
 from tiltmc_methods.pilots.climb import climb
+from tiltmc_methods.reliability.figures import with_figures
 from tiltmc_methods.samplers.antithetic import Antithetic
 from tiltmc_methods.samplers.pseudo import Pseudo
 from tiltmc_methods.samplers.sobol import Sobol
@@ -169,3 +170,4 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("sampler", "sobol", Sobol)
     registry.add("executor", "threads", Threads)
     registry.add("executor", "processes", Processes)
+    registry.add_analysis("reliability", with_figures)

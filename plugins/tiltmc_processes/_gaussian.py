@@ -10,7 +10,7 @@ class Gaussian:
 
     dim: int = key("How many.", least=1, most=MAX_DIM, kw_only=False)
 
-    offers: ClassVar = (Trait.SMOOTH,)
+    offers: ClassVar = (Trait.SMOOTH, Trait.INPUTS)
 
     @cached_property
     def noise(self) -> GaussianNoise:
@@ -22,3 +22,6 @@ class Gaussian:
 
     def paths(self, noise: Array) -> Paths:
         return Paths(self.layout, noise)
+
+    def input_normals(self, noise: Array) -> Array:
+        return noise

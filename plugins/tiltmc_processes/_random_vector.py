@@ -1,10 +1,10 @@
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from tiltmc import Array, GaussianNoise, JobError, Layout, Paths, component, key
+from tiltmc import Array, GaussianNoise, JobError, Layout, Paths, Trait, component, key
 from tiltmc_processes.correlation import Correlation, NumberOrMatrix
 from tiltmc_processes.laws import Inputs
 from tiltmc_processes.nataf import of_normals
@@ -25,6 +25,8 @@ class RandomVector:
         "What `correlation` joins: the copula's normals, the inputs (Pearson's), or their ranks (Spearman's).",
         default="normals",
     )
+
+    offers: ClassVar = (Trait.INPUTS,)
 
     def __attrs_post_init__(self) -> None:
         names = [law.name for law, _ in self.marginals.laws if law.name]
@@ -62,7 +64,10 @@ class RandomVector:
         return Layout((self.marginals.dim,), dict(named))
 
     def paths(self, noise: Array) -> Paths:
-        return Paths(self.layout, self.marginals.from_normals(self._mixing.apply(noise.T).T))
+        return Paths(self.layout, self.marginals.from_normals(self.input_normals(noise)))
+
+    def input_normals(self, noise: Array) -> Array:
+        return self._mixing.apply(noise.T).T
 
     @property
     def support(self) -> Array:

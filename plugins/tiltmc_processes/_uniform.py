@@ -1,8 +1,9 @@
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from tiltmc import MAX_DIM, Array, GaussianNoise, Layout, Paths, component, key
+from tiltmc import MAX_DIM, Array, GaussianNoise, Layout, Paths, Trait, component, key
 
 
 @component
@@ -10,6 +11,8 @@ class Uniform:
     """Independent uniforms on (0, 1). Each is the probability of one normal, so every measure applies."""
 
     dim: int = key("How many.", least=1, most=MAX_DIM, kw_only=False)
+
+    offers: ClassVar = (Trait.INPUTS,)
 
     @cached_property
     def noise(self) -> GaussianNoise:
@@ -23,6 +26,9 @@ class Uniform:
         from scipy.special import ndtr
 
         return Paths(self.layout, np.clip(ndtr(noise), 1e-300, 1 - 2.0**-53))
+
+    def input_normals(self, noise: Array) -> Array:
+        return noise
 
     @property
     def support(self) -> Array:

@@ -154,4 +154,6 @@ def execute(
                 on_resume()
         runner = BlockRunner(budget, stack.enter_context(pipeline.executor.open()), catalog().kernels, watch)
         estimate = _estimated(run := Run(pipeline, stages, runner), wanted)
+        for analysis in catalog().analyses.values():
+            estimate = analysis(run, estimate)
     return _result(job, run, estimate.noting(*unsaved))

@@ -11,6 +11,7 @@ class Trait(StrEnum):
     """The traits that the core and the built-in components use."""
 
     GAUSSIAN = "a model driven by a fixed number of normals"
+    INPUTS = "a model that is a vector of inputs, such as `random-vector`"
     JUMPS = "a model driven by Poisson counts"
     DIFFUSION = "a model that steps with Brownian increments"
     DISCRETE_CHAIN = "a Markov chain in discrete time"

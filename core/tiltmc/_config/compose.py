@@ -67,9 +67,17 @@ def _refusal(named: Mapping[str, Any]) -> JobError:
     return JobError(f"'{catalog().name_of(kind, parts[kind])}' needs {need}. {advice}", kind)
 
 
+def _check_event(job: Job, name: str) -> None:
+    offered = offers(job.components["model"]) | offers(job.components["payoff"])
+    for need in sorted({Trait.INPUTS, Trait.EVENT} - offered):
+        raise JobError(f"needs {need}. It serves events on `gaussian`, `uniform` and `random-vector`", name)
+
+
 def compose(job: Job) -> tuple[dict[str, Any], frozenset[str], list[Notice]]:
     """Return a component of each kind, the kinds that the job chose itself, and the components' notices."""
     named, start = dict(job.components), job.settings.start
+    if job.settings.design_points:
+        _check_event(job, "design_points")
     choosing = "optimizer" not in named and ("estimator" not in named or Trait.CHOOSING in offers(named["estimator"]))
     if start and ("measure" in named or not choosing):
         try:

@@ -69,6 +69,7 @@ class Settings:
     sensitivities: Sequence[str] | None = key(
         "Keys to differentiate in, such as `model.spot`; `KEY^2` and `KEY*KEY` give second derivatives.", default=None
     )
+    design_points: bool = key("Also find an event's design points, with their importance factors.", default=False)
     start_from: str | Start | None = key(
         "A result, or its file, whose measure tuning starts from. The optimizer `fixed` uses it as it is.",
         default=None,

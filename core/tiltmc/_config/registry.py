@@ -4,10 +4,12 @@ import os
 import sys
 import threading
 import warnings
+from collections.abc import Callable
 from functools import cache
 from importlib.metadata import entry_points
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
+from typing import Any
 
 import attrs
 import pluggy
@@ -19,6 +21,8 @@ from tiltmc._protocols.component import REQUIRED
 hookimpl = pluggy.HookimplMarker("tiltmc")
 _hookspec = pluggy.HookspecMarker("tiltmc")
 _loading = threading.RLock()
+
+Analysis = Callable[[Any, Any], Any]
 
 
 def canonical(name: str) -> str:
@@ -41,6 +45,7 @@ class Registry:
     _owner: str = ""
     _entries: list[Entry] = attrs.field(factory=list)
     _kernels: dict[str, str] = attrs.field(factory=dict)
+    _analyses: dict[str, Analysis] = attrs.field(factory=dict)
 
     def add(self, kind: str, name: str, cls: type) -> None:
         """Let jobs use the class `cls` as `[kind] type = "name"`."""
@@ -58,6 +63,10 @@ class Registry:
         """Offer a compiled kernel, as `"module:function"`, so that it is imported only when used."""
         self._kernels[name] = target
 
+    def add_analysis(self, name: str, analysis: Analysis) -> None:
+        """Have `analysis(run, estimate)` called at the end of every run. It returns the estimate, with what it adds."""
+        self._analyses[name] = analysis
+
 
 class _Hooks:
     @_hookspec
@@ -71,6 +80,7 @@ class Catalog:
 
     entries: dict[tuple[str, str], Entry] = attrs.field(factory=dict)
     kernels: dict[str, str] = attrs.field(factory=dict)
+    analyses: dict[str, Analysis] = attrs.field(factory=dict)
 
     def load(self, plugin: object, owner: str) -> None:
         """Add all that a plugin registers, or, if its hook fails, nothing."""
@@ -92,7 +102,7 @@ class Catalog:
             else:
                 clash = f"both {first.owner} and {entry.owner} offer the {entry.kind} '{entry.name}'"
                 warnings.warn(f"{clash}; that of {first.owner} is used", PluginWarning, stacklevel=3)
-        self.kernels = registry._kernels | self.kernels
+        self.kernels, self.analyses = registry._kernels | self.kernels, registry._analyses | self.analyses
 
     def of_kind(self, kind: str) -> dict[str, type]:
         return {entry.name: entry.cls for entry in self.entries.values() if entry.kind == kind}

@@ -34,6 +34,13 @@ class ControlledModel(Protocol):
         """Return a few of them, `(k, n)`."""
 
 
+class InputsModel(Protocol):
+    """A model whose state is a vector of inputs, each a rising function of one normal. It offers `Trait.INPUTS`."""
+
+    def input_normals(self, noise: Array) -> Array:
+        """Return those normals, `(n, d)`: the noise itself, unless the inputs are correlated."""
+
+
 class RefinableModel(Protocol):
     """A model in continuous time. It offers `Trait.REFINABLE`, and needs `Trait.REFINING`."""
 

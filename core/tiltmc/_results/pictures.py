@@ -96,9 +96,23 @@ def _bracket(axes: "Axes", result: Record) -> None:
     axes.ticklabel_format(axis="y", useOffset=False)
 
 
+def _importance(axes: "Axes", result: Record) -> None:
+    points = (result.design_points or [])[:3]
+    names = list(points[0]["importance"])
+    shares = np.array([[point["importance"][name] for name in names] for point in points])
+    shown, height = np.argsort(-shares.max(axis=0), kind="stable")[:_MOST_LINES], 0.8 / len(points)
+    for at, (point, colour) in enumerate(zip(points, (_BLUE, _ORANGE, _GREY), strict=False)):
+        places = np.arange(len(shown)) - 0.4 + (at + 0.5) * height
+        axes.barh(places, shares[at, shown], height, color=colour, label=f"beta {point['beta']:.2f}")
+    axes.set_yticks(range(len(shown)), [names[at] for at in shown])
+    axes.set(title="Importance factors", xlabel="share at the design point", ylim=(len(shown) - 0.5, -0.5))
+    axes.legend()
+
+
 def draw(result: Record, new_figure: Callable[..., "Figure"]) -> "Figure":
     """Return a matplotlib figure of every panel that applies."""
     panels: list[Callable[[Axes, Record], None]] = [_estimate]
+    panels += [_importance] * bool(result.design_points)
     panels += [_parameter] * (result.parameter is not None and len(result.parameter) > 0)
     panels += [_tail] * (len(result.diagnostics.get("largest_shares", ())) > 1)
     with suppress(RunError):

@@ -41,8 +41,16 @@ class Record:
     upper: dict[str, float] | None = None
     sensitivities: dict[str, Table] | None = None
     shortfall: Table | None = None
+    reliability_index: Table | None = None
+    design_points: list[Table] | None = None
     format: int = FORMAT
     _source: Source = attrs.field(factory=Source)
+
+    def __getattr__(self, name: str) -> None:
+        """A result that an earlier version pickled lacks the fields that came later."""
+        field = attrs.fields_dict(Record).get(name)
+        if field is None or field.default is not None:
+            raise AttributeError(f"'{type(self).__name__}' object has no attribute '{name}'")
 
     def draw(self, count: int = 1000, seed: int | None = None) -> Samples:
         """Return weighted samples from the tuned law. The result's own seed is used if none is given."""

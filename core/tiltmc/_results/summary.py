@@ -6,6 +6,8 @@ from typing import Any
 
 from tiltmc._results.record import Record
 
+_MOST_POINTS, _MOST_INPUTS = 4, 6  # what a glance takes in; the result has them all
+
 
 def to_precision(number: float, error: float) -> str:
     """Show `number` down to the second digit of its error."""
@@ -26,6 +28,23 @@ def _figure(value: float | list[float] | None, stderr: Any) -> str:
     return "none" if value is None else f"{to_precision(value, stderr)} +/- {stderr:.2g}"
 
 
+def _index(number: float | None) -> str:
+    return f"{number:.3f}" if number is not None and math.isfinite(number) else "unbounded"
+
+
+def _reliability(result: Record) -> dict[str, str]:
+    rows, points = {}, result.design_points or []
+    if (index := result.reliability_index) and not math.isnan(result.value):
+        low, high = map(_index, index["interval"])
+        rows["reliability index"] = f"{_index(index['value'])}, in [{low}, {high}]"
+    for at, point in enumerate(points[:_MOST_POINTS], 1):
+        names = sorted(shares := point["importance"], key=lambda name: -shares[name])
+        inputs = [f"{name} = {point['inputs'][name]:.5g} ({shares[name]:.0%})" for name in names[:_MOST_INPUTS]]
+        title = "design point" if len(points) == 1 else f"design point {at} of {len(points)}"
+        rows[title] = f"beta {point['beta']:.3f}, at {', '.join(inputs)}{', ...' * (len(names) > _MOST_INPUTS)}"
+    return rows
+
+
 def rows_of(result: Record) -> list[tuple[str, str]]:
     low, high = (to_precision(end, result.stderr) for end in result.interval)
     rows = {
@@ -35,6 +54,7 @@ def rows_of(result: Record) -> list[tuple[str, str]]:
     }
     if math.isnan(result.value):
         rows |= {"value": "none", "interval": "none"}
+    rows |= _reliability(result)
     figures = {"lower": result.lower, "upper": result.upper, "shortfall": result.shortfall}
     figures |= {f"d({name})": figure for name, figure in (result.sensitivities or {}).items()}
     rows |= {name: _figure(figure["value"], figure["stderr"]) for name, figure in figures.items() if figure}
