@@ -12,6 +12,8 @@ from numba.core.caching import FunctionCache
 
 from tiltmc import Array
 
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
 
 @cache
 def _warn_once(folder: str) -> None:
@@ -38,8 +40,7 @@ class _Cache(FunctionCache):
 
 def kernel(function: Callable[..., Any], **more: Any) -> Callable[..., Any]:
     """Compile a serial loop that frees the GIL, so that the executor's own threads run it in parallel."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, **more}
-    dispatcher = numba.njit(**options)(function)
+    dispatcher = numba.njit(**_OPTIONS | more)(function)
     with suppress(RuntimeError):  # no folder for the cache is writable
         dispatcher._cache = _Cache(function)  # as `cache=True` does with numba's own
     return dispatcher
@@ -51,6 +52,12 @@ def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     `_nrt` is not documented, but numba's own library uses it, and the tests fail at once if it goes.
     """
     return kernel(function, _nrt=False)
+
+
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a bare kernel that only other kernels call. With no wrappers for Python, that takes far less time."""
+    more: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**_OPTIONS | more)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,4 +1,4 @@
-"""The event loop of a chain, one path at a time; the twin of its walk in lock-step.
+"""The event loop of a chain; the twin of its walk. Paths advance in lanes, and a new one takes each lane that is freed.
 
 A job's expressions come as instructions, which the loop interprets. So it is compiled once, for all jobs.
 """
@@ -10,207 +10,188 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tiltmc import Array, Assembly
-from tiltmc_fast._compile import bare_kernel, inlined, unsigned, writable
-from tiltmc_fast._hashing import BATCH, draw_waits, uniform
-from tiltmc_fast._interpreter import encoded, interpret
+from tiltmc_fast import _moves
+from tiltmc_fast._compile import bare_kernel, subroutine, unsigned, writable
+from tiltmc_fast._hashing import count_of, first_counter, row_of
+from tiltmc_fast._interpreter import LANES, copy_lane, encoded, interpret, lane_fields, registers_of
+from tiltmc_fast._moves import Lanes
 
-_EVENTS_BETWEEN_PAUSES = 2**21  # a few hundredths of a second
+_RATES_BETWEEN_PAUSES = 2**23  # a few hundredths of a second
 _ENTRIES = 2**18  # 4 MB of a pilot's statistics between two pauses
-_LEAST_FACTOR = 1e-9  # as in the twin
-_CLOCKS = ("steps", "mean", "drawn", "paused")
-_ENDED, _CUT_SHORT, _ABANDONED, _FAULT = 0, 1, 2, 4
+_MOST_SUMS, _FEWEST_LANES = 2**19, 8  # a pilot's lanes each keep a sum for every parameter: 4 MB, which the cache holds
+_CLOCKS = {"steps": _moves.STEPS, "mean": _moves.MEAN, "drawn": _moves.DRAWN, "paused": _moves.PAUSED}
+_CUT_SHORT, _ABANDONED, _FAULT = 1, 2, 4
 
 
 class Outcome(NamedTuple):
+    """`entries` holds the rows, columns and amounts of a pilot's statistics, in the order of the rows."""
+
     states: Array
     values: Array
     best: Array
     log_weights: Array
-    entries: list[tuple[Any, Any, Any]]
+    entries: list[Any]
     cut_short: bool
     abandoned: bool
 
 
-@inlined
-def _cell(axes: Array, registers: Array, score: float, horizon: float) -> int:
-    cell = 0
-    for axis in range(len(axes)):
-        if axes[axis, 2] > 1:
-            along = score
-            if axis:
-                along = math.sqrt(max(1 - registers[0] / horizon, 0.0)) if axis == 1 else registers[axis - 1]
-            place = (along - axes[axis, 0]) / axes[axis, 1]
-            cell = cell * int(axes[axis, 2]) + (int(min(place, axes[axis, 2] - 1)) if place > 0 else 0)
-    return cell
+class _Rule(NamedTuple):
+    """The first five are registers. `scores` and `dead` have an entry for each listed state, or none."""
+
+    target: int
+    margin: int
+    stop: int
+    reward: int
+    lost: int
+    rewarded: bool
+    scores: Array
+    dead: Array
+    level: float
+    max_steps: int
 
 
-@inlined
-def _next_edge(axes: Array, t: float, horizon: float) -> float:
-    if axes[1, 2] == 1:
-        return horizon
-    place = min(math.floor((math.sqrt(max(1 - t / horizon, 0.0)) - axes[1, 0]) / axes[1, 1]), axes[1, 2] - 1)
-    return horizon * (1 + 1e-12 - (axes[1, 0] + place * axes[1, 1]) ** 2) if place > 0 else horizon
+class _Ledger(NamedTuple):
+    sums: Array
+    touched: Any
+    rows: Any
+    columns: Any
+    amounts: Array
 
 
-@inlined
-def _guide_factors(out: Array, moves: int, worths: Array, onward: Any, ends: Any, ways: Any, places: Any) -> None:
-    total = 0.0
-    for way in range(len(places)):
-        total += worths[places[way]]
-    for move in range(moves):
-        gain = 0.0
-        for link in range(ends[move], ends[move + 1]):
-            place = places[ways[unsigned(link)]]
-            gain += worths[onward[place, move]] - worths[place]
-        out[move] = max(1 + gain / total, _LEAST_FACTOR)
+@subroutine
+def _look(rule: _Rule, lanes: Lanes, n: int) -> bool:
+    """Keep each lane's best score, and make those idle whose paths end here. Return whether any does."""
+    path, registers, some = lanes.paths[0], lanes.registers, 0
+    hit, stopped, score, lost = (
+        registers[rule.target],
+        registers[rule.stop],
+        registers[rule.margin],
+        registers[rule.lost],
+    )
+    for i in range(n if len(rule.scores) else 0):
+        score[i] = rule.scores[unsigned(registers[1, i])]
+    for i in range(n if len(rule.dead) else 0):
+        lost[i] = rule.dead[unsigned(registers[1, i])]
+    for i in range(n):
+        new, counts = score[i], (hit[i] != 0) | (stopped[i] == 0) | (count_of(path.counter[i]) == 0)
+        path.best[i] = max(path.best[i], new if counts & (new == new) else -np.inf)
+    for i in range(n):
+        ended = (hit[i] != 0) | (stopped[i] != 0) | (path.best[i] >= rule.level) | (path.over[i] != 0)
+        ended |= (lost[i] != 0) | (count_of(path.counter[i]) == 2 * rule.max_steps)
+        path.idle[i], some = 1.0 if ended else 0.0, some + ended
+    return some > 0
+
+
+@subroutine
+def _finish(rule: Any, lanes: Any, i: int, out: Array) -> int:
+    """Write out a lane's path, and return the flags of how it ended."""
+    path, registers = lanes.paths[0], lanes.registers
+    row, hit, stopped = row_of(path.counter[i]), registers[rule.target, i], registers[rule.stop, i]
+    out[0, row], out[1, row] = 1.0 if hit != 0 else path.value[i], path.best[i]
+    out[2, row] = path.log_weight[i] + math.log(path.weight[i])
+    for at in range(len(out) - 3):
+        out[at + 3, row] = registers[at + 1, i]
+    if hit != hit or stopped != stopped:
+        return _FAULT
+    if hit != 0 or stopped != 0 or path.best[i] >= rule.level or path.over[i] > 0:
+        return 0
+    if path.over[i] < 0:
+        return _ABANDONED if not rule.rewarded or registers[rule.reward, i] != 0 else 0
+    return _ABANDONED if registers[rule.lost, i] else _CUT_SHORT
+
+
+@subroutine
+def _start(lanes: Any, i: int, row: int, out: Array, first_places: Any) -> None:
+    path = lanes.paths[0]
+    path.value[i], path.best[i], path.log_weight[i], path.weight[i], path.over[i] = 0, -np.inf, 0, 1, 0
+    path.counter[i], path.span[i], path.marked[i], lanes.registers[0, i] = first_counter(row), 0, 0, 0
+    for at in range(len(out) - 3):
+        lanes.registers[at + 1, i] = out[at + 3, row]
+    for way in range(len(first_places)):
+        lanes.places[way, i] = first_places[way, row]
+
+
+@subroutine
+def _enter(ledger: Any, lanes: Any, i: int, entries: int) -> int:
+    path = lanes.paths[0]
+    slot, row = path.slot[i], row_of(path.counter[i])
+    for at in range(path.marked[i]):
+        column = ledger.touched[slot, at]
+        ledger.rows[entries], ledger.columns[entries], ledger.amounts[entries] = row, column, ledger.sums[slot, column]
+        ledger.sums[slot, column], entries = 0.0, entries + 1
+    return entries
 
 
 @bare_kernel
 def _paths(
-    first: int, program: Any, chain: Any, rule: Any, tilt: Any, guide: Any, out: Any, ledger: Any
-) -> tuple[int, int, int]:
-    """Follow paths from row `first` until it is time for a pause. Return the next row, the entries and flags.
-
-    A long path pauses too, and leaves its state in `registers` and its running totals in `carried`.
-    """
-    code, registers, running, waits, carried = program
-    rate_places, changes, pointers, successors, listed_rates, horizon, clock, key = chain
-    target, margin, stop, reward, scores, dead, level, max_steps = rule
-    logs, factors, groups, axes, stride = tilt
-    worths, ends, onward, link_ends, link_ways, first_places, places, gains = guide
-    states, values, bests, log_weights = out
-    sums, touched, rows, columns, amounts = ledger
-    listed, record, size = len(pointers) > 0, len(sums) > 0, len(states)
-    guided, events, entries, flags = len(places) > 0, 0, 0, 0
-    for row in range(first, len(values)):
-        if events > _EVENTS_BETWEEN_PAUSES or entries + len(sums) > len(rows):
-            return row, entries, flags
-        value, best, log_weight, weight, over, step, marked = 0.0, -np.inf, 0.0, 1.0, horizon == 0, 0, 0
-        if carried[0]:
-            step, marked, carried[0] = int(carried[0]), int(carried[1]), 0.0
-            value, best, log_weight, weight = carried[2], carried[3], carried[4], carried[5]
+    row: int, n: int, code: Any, chain: Any, rule: Any, table: Any, guide: Any, lanes: Any, block: Any, ledger: Any
+) -> tuple[int, int, int, int]:
+    """Go on until it is time for a pause. Return the next row to start, the lanes in use, the entries and flags."""
+    (out, first_places, fields), path, entries, flags, work = block, lanes.paths[0], 0, 0, 0
+    while row < n:
+        _start(lanes, row, row, out, first_places)
+        row += 1
+    while n and work < _RATES_BETWEEN_PAUSES and entries < _ENTRIES:
+        interpret(code, lanes.registers, n)
+        for i in range(n * _look(rule, lanes, n) - 1, -1, -1):
+            if path.idle[i]:
+                flags, entries = flags | _finish(rule, lanes, i, out), _enter(ledger, lanes, i, entries)
+                if row < out.shape[1]:  # the lane stays idle for this step, as its start has not been looked at
+                    _start(lanes, i, row, out, first_places)
+                    row += 1
+                else:
+                    n -= 1
+                    copy_lane(lanes.registers, n, i)
+                    copy_lane(fields, n, i)
+                    copy_lane(lanes.places, n, i)
+        choices = _moves.fill_rates(chain, lanes, n)
+        if choices < 0 or flags & _FAULT:
+            return row, n, entries, _FAULT
+        if len(lanes.places):
+            _moves.tilt_by_guide(guide, chain, lanes, choices, n)
         else:
-            registers[0] = 0.0
-            for i in range(size):
-                registers[i + 1] = states[i, row]
-            for way in range(len(places)):
-                places[way] = first_places[way, row]
-        counter, pause_at, span = np.uint64(row) << np.uint64(40), step + _EVENTS_BETWEEN_PAUSES, 0
-        while True:
-            if step == pause_at and not over:
-                carried[0], carried[1], carried[2], carried[3] = step, marked, value, best
-                carried[4], carried[5] = log_weight, weight
-                return row, entries, flags
-            interpret(code, registers)
-            at = int(registers[1]) if listed else 0
-            score = scores[at] if len(scores) else registers[margin] if margin >= 0 else 0.0
-            hit = registers[target] if target >= 0 else 0.0
-            stopped = registers[stop] if stop >= 0 else 0.0
-            if hit != hit or stopped != stopped:
-                return row, entries, _FAULT
-            if score > best and (hit != 0 or stopped == 0 or step == 0):
-                best = score
-            if hit != 0:
-                value = 1.0
-            if hit != 0 or stopped != 0 or best >= level or over:
-                break
-            if len(dead) and dead[at]:
-                flags |= _ABANDONED
-                break
-            if step == max_steps:
-                flags |= _CUT_SHORT
-                break
-            base = _cell(axes, registers, score, horizon) * stride
-            low, high = (pointers[at], pointers[at + 1]) if listed else (0, len(rate_places))
-            if guided:
-                while span < len(ends) - 1 and registers[0] >= ends[span]:
-                    span += 1
-                _guide_factors(gains, high - low, worths[span], onward, link_ends, link_ways, places)
-            own = total = 0.0
-            for move in range(low, high):
-                rate = listed_rates[unsigned(move)] if listed else registers[rate_places[unsigned(move)]]
-                if not 0 <= rate < np.inf:
-                    return row, entries, _FAULT
-                own += rate
-                total += rate * (
-                    gains[unsigned(move - low)] if guided else factors[unsigned(base + groups[unsigned(move)])]
-                )
-                running[unsigned(move - low)] = total
-            if own == 0 and horizon == np.inf:
-                flags |= _ABANDONED if reward < 0 or registers[reward] != 0 else _ENDED
-                break
-            limit, still = horizon, False
-            if clock == 3:
-                limit = ends[span] if guided else _next_edge(axes, registers[0], horizon)
-            if clock >= 2:
-                if step & (BATCH - 1) == 0:
-                    draw_waits(waits, key, counter + np.uint64(2 * step + 1))
-                held = waits[unsigned(step & (BATCH - 1))] / total
-                still = not held < limit - registers[0]
-                exposed = held = limit - registers[0] if still else held
-                log_weight += (total - own) * held
-            else:
-                held, exposed = 1 / own if clock else 1.0, 1 / total
-                weight *= total / own
-            if reward >= 0:
-                value += registers[reward] * held
-            threshold, chosen = uniform(key, counter + np.uint64(2 * step)) * total, low
-            for move in range(high - low - 1):
-                chosen += running[move] <= threshold
-            if record:
-                for move in range(low, high):
-                    rate = listed_rates[unsigned(move)] if listed else registers[rate_places[unsigned(move)]]
-                    for column, amount in (
-                        (base + groups[move], 1.0 if move == chosen and not still else 0.0),
-                        (len(logs) + base + groups[move], rate * exposed),
-                    ):
-                        if amount > 0:
-                            touched[marked] = column
-                            marked += sums[column] == 0
-                            sums[column] += amount
-            registers[0] = limit if still else registers[0] + held
-            if not still:
-                if guided:
-                    weight /= gains[unsigned(chosen - low)]
-                    for link in range(link_ends[unsigned(chosen - low)], link_ends[unsigned(chosen - low + 1)]):
-                        way = link_ways[unsigned(link)]
-                        places[way] = onward[places[way], unsigned(chosen - low)]
-                else:
-                    log_weight -= logs[unsigned(base + groups[unsigned(chosen)])]
-                if not 1e-20 < weight < 1e20:
-                    log_weight, weight = log_weight + math.log(weight), 1.0
-                if listed:
-                    registers[1] = successors[chosen]
-                else:
-                    for i in range(size):
-                        registers[i + 1] += changes[unsigned(chosen), i]
-                        if registers[i + 1] < 0:
-                            return row, entries, _FAULT
-            over, step = registers[0] >= horizon, step + 1
-        for i in range(size):
-            states[i, row] = registers[i + 1]
-        values[row], bests[row], log_weights[row] = value, best, log_weight + math.log(weight)
-        for i in range(marked):
-            rows[entries], columns[entries], amounts[entries] = row, touched[i], sums[touched[i]]
-            sums[touched[i]], entries = 0.0, entries + 1
-        events += step + 1
-    return len(values), entries, flags
+            _moves.tilt_by_table(table, chain, lanes, lanes.registers[rule.margin], choices, n)
+        _moves.choose(chain, lanes, choices, n)
+        for i in range(n if rule.rewarded else 0):
+            held = path.held[i]
+            path.value[i] += lanes.registers[rule.reward, i] * held if held else 0.0
+        if ledger.sums.size:
+            _moves.record(table, lanes, ledger.sums, ledger.touched, choices, n)
+        if not _moves.make_moves(chain, guide, lanes, n):
+            return row, n, entries, _FAULT
+        work += LANES * (choices + 1)
+    return row, n, entries, flags
 
 
 def _whole(values: Any = ()) -> Any:
     return np.require(values, np.int64, ["C", "W"])
 
 
-def _guide_tables(guide: Any, places: Any) -> tuple[Any, ...]:
+def _chain(rates: Any, changes: Any, matrix: Any, *more: Any) -> tuple[_moves.Chain, int]:
+    """Return the chain, and the most moves from one state."""
+    if matrix is None:
+        species = np.argsort(changes == 0, kind="stable")[:, : np.count_nonzero(changes, axis=1).max()]
+        amounts, species = writable(np.take_along_axis(changes, species, 1).T), _whole(1 + species.T).view(np.uint64)
+        return _moves.Chain(_whole(rates), species, amounts, _whole(), _whole(), writable(), *more), len(rates)
+    choices, none = int(np.diff(matrix.indptr).max(initial=1)), np.zeros((0, 0))
+    listed = _whole(matrix.indptr), _whole(matrix.indices), np.append(matrix.data, np.zeros(choices))
+    return _moves.Chain(_whole(), none.view(np.uint64), none, *listed, *more), choices
+
+
+def _guide(guide: Any) -> _moves.Guide:
     if guide is None:
-        none = np.zeros(0, np.uint64)
-        return writable([[]]), writable(), np.zeros((0, 0), np.uint32), _whole(), none, _whole([[]]), none, writable()
-    ways, onward = (
-        _whole(guide.links[1]).view(np.uint64),
-        np.require(guide.successors, None, ["C", "W"]).view(np.uint32),
-    )
-    room = np.zeros(len(places), np.uint64), np.zeros(onward.shape[1])
-    return writable(guide.values), writable(guide.ends), onward, _whole(guide.link_ends), ways, _whole(places), *room
+        return _moves.Guide(writable([[]]), writable(), np.zeros((0, 0), np.uint32), _whole(), np.zeros(0, np.uint64))
+    successors = np.require(guide.successors, None, ["C", "W"]).view(np.uint32)
+    ways = _whole(guide.link_ends), _whole(guide.links[1]).view(np.uint64)
+    return _moves.Guide(writable(guide.values), writable(guide.ends), successors, *ways)
+
+
+def _rule(rule: Any, places: tuple[Any, ...], spare: int) -> _Rule:
+    """From `spare` on, there are registers for the listed scores, for `dead`, and for what is absent."""
+    target, margin, stop, reward = (spare + 2 if place is None else int(place) for place in places)
+    registers = target, margin if rule.scores is None else spare, stop, reward, spare + 1
+    limits = np.inf if rule.passive else float(rule.level), rule.max_steps or -1
+    return _Rule(*registers, places[-1] is not None, writable(rule.scores), writable(rule.dead), *limits)
 
 
 def chain_events(
@@ -227,39 +208,34 @@ def chain_events(
     clock: str,
     record: bool,
     pause: Callable[[], None],
-    moves: int,
     rates: Any = None,
-    changes: Any = ((),),
+    changes: Any = None,
     matrix: Any = None,
 ) -> Outcome | None:
     """Follow each of `starts` to its end. Return None if an operation is unknown, or a value is not valid."""
-    if (code := encoded(assembly)) is None:
+    if (code := encoded(assembly)) is None or not horizon:
         return None
-    listed = (_whole(), _whole(), writable())
-    if matrix is not None:
-        listed = _whole(matrix.indptr), _whole(matrix.indices), writable(matrix.data)
-        rates = np.zeros(np.diff(matrix.indptr).max())
-    chain = _whole(rates).view(np.uint64), writable(changes), *listed, float(horizon), _CLOCKS.index(clock), key
-    level = np.inf if rule.passive else float(rule.level)
-    dead = np.zeros(0, bool) if rule.dead is None else rule.dead
-    limits = *(-1 if place is None else int(place) for place in places), writable(rule.scores), dead, level
-    table = (
-        writable(tilt.logs),
-        tilt.factors,
-        _whole(tilt.groups),
-        writable(tilt.cells.axes),
-        len(tilt.logs) // tilt.cells.size,
-    )
-    out = np.array(starts, order="C"), *np.empty((3, starts.shape[1]))
-    sums, entries, row, flags = np.zeros(2 * len(tilt.logs) * record), [], 0, 0
-    program = code, np.array(assembly.registers), np.empty(len(rates)), np.empty(BATCH), np.zeros(6)
-    touched, steering = np.empty(len(sums) + 1, np.int64), _guide_tables(guide, first_places)
-    while row < starts.shape[1]:
-        room = (len(sums) + _ENTRIES) * record
-        ledger = sums, touched, *np.empty((2, room), np.int32), np.empty(room)
-        row, used, more = _paths(row, program, chain, (*limits, rule.max_steps or -1), table, steering, out, ledger)
+    chain, choices = _chain(rates, changes, matrix, float(horizon), _CLOCKS[clock], key)
+    groups, stride = np.append(_whole(tilt.groups), np.zeros(choices, np.int64)), len(tilt.logs) // tilt.cells.size
+    course = code, chain, _rule(rule, places, len(assembly.registers))
+    steering = _moves.Table(tilt.factors, groups, writable(tilt.cells.axes), stride), _guide(guide)
+    columns, first_places = 2 * len(tilt.logs) * record, _whole(np.zeros((0, 0)) if guide is None else first_places)
+    width = min(max(_MOST_SUMS // max(columns, 1), _FEWEST_LANES), LANES)
+    paths, ways = lane_fields(_moves.REALS, _moves.WHOLES), np.zeros((len(first_places), width), np.uint64)
+    paths["slot"], fields = np.arange(LANES), paths.view(np.int64).reshape(-1, LANES)
+    lanes = Lanes(registers_of(assembly, width, 3), paths, ways, *np.empty((3, choices, width)))
+    room, sums = (_ENTRIES + width * columns) * record, np.zeros((width, columns))
+    touched, (rows, cells) = np.empty((width, columns + 1), np.int32), np.empty((2, room), np.int32)
+    ledger = _Ledger(sums, touched, rows, cells, np.empty(room))
+    out = writable(np.vstack([np.empty((3, starts.shape[1])), starts]))
+    parts, row, n, flags = [], 0, min(width, starts.shape[1]), 0
+    while n:
+        row, n, used, more = _paths(row, n, *course, *steering, lanes, (out, first_places, fields), ledger)
         if (flags := flags | more) & _FAULT:
             return None
-        entries += [(ledger[2][:used], ledger[3][:used], ledger[4][:used])] * bool(used)
+        parts.append([part[:used].copy() for part in ledger[2:]])
         pause()
-    return Outcome(out[0], out[1], out[2], out[3], entries, bool(flags & _CUT_SHORT), bool(flags & _ABANDONED))
+    entries = [np.concatenate(part) for part in zip(*parts, strict=True)]
+    order = np.argsort(entries[0], kind="stable")
+    troubles = bool(flags & _CUT_SHORT), bool(flags & _ABANDONED)
+    return Outcome(out[3:], out[0], out[1], out[2], [part[order] for part in entries], *troubles)

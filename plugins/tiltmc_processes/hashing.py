@@ -1,6 +1,6 @@
 """Random numbers as a hash of the path and the step (SplitMix64; Steele, Lea and Flood 2014).
 
-So a compiled loop, which takes one path at a time, draws the same paths as the walk in lock-step.
+So a compiled loop, which takes a few paths at a time, draws the same paths as the walk in lock-step.
 """
 
 import numpy as np

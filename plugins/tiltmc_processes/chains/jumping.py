@@ -21,6 +21,10 @@ class AbstractChain(ABC):
 
     @property
     @abstractmethod
+    def noise(self) -> MoveNoise: ...
+
+    @property
+    @abstractmethod
     def start_states(self) -> Array:
         """The states in which a path may start, `(m, starts)`."""
 
@@ -111,7 +115,7 @@ class AbstractChain(ABC):
             course, places = self.course(assembly), rule.assemble(assembly)
         except OverflowError:
             return None
-        tilt = noise.tilt or Tilt(np.zeros(1), np.zeros(course["moves"], np.intp))
+        tilt = noise.tilt or Tilt(np.zeros(1), np.zeros(self.noise.moves, np.intp))
         trial = attrs.evolve(noise, log_weights=noise.log_weights.copy(), ledger=None)
         starts = self.begin(trial)
         outcome = loop(
@@ -135,8 +139,8 @@ class AbstractChain(ABC):
             return None
         self.begin(noise)
         noise.log_weights += outcome.log_weights
-        if noise.ledger and outcome.entries:
-            noise.ledger.add_sums(*map(np.concatenate, zip(*outcome.entries, strict=True)))
+        if noise.ledger:
+            noise.ledger.add_sums(*outcome.entries)
         if outcome.cut_short or (outcome.abandoned and places[-1] is not None):
             note(CUT_SHORT)
         elif outcome.abandoned:

@@ -142,7 +142,7 @@ class AbstractListed(AbstractChain):
         return np.where(moving, self._padded[1][moves], walk.state)
 
     def course(self, assembly: Assembly) -> dict[str, Any]:
-        return {"moves": self.noise.moves, "matrix": self.rows}
+        return {"matrix": self.rows}
 
     def _distances(self, goal: Any, blocked: Any) -> Array:
         """Return minus the log probability of the likeliest way from each state to the goal."""

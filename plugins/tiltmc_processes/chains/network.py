@@ -110,4 +110,4 @@ class ReactionNetwork(AbstractChain):
         return state
 
     def course(self, assembly: Assembly) -> dict[str, Any]:
-        return {"moves": len(self.reactions), "rates": self.rates.assemble(assembly)[0], "changes": self.changes.T}
+        return {"rates": self.rates.assemble(assembly)[0], "changes": self.changes.T}
