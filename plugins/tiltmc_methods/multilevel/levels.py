@@ -113,8 +113,9 @@ class LevelSum:
         series = Series(run, integrand, run.pipeline.sampler, stream, cost=law.problem.cost)
         level = _Level(series, law, steps, cost, exact)
         whole = level.extend(samples or max(_FIRST_SAMPLES >> max(number - 1, 0), _FEWEST_SAMPLES))
-        # A few samples of a finer level would pass for knowledge of the bias.
-        self._levels += [level] * bool(level.estimate.samples and (whole or not number))
+        # A few samples of a finer level would pass for knowledge of the bias. An older checkpoint's sum holds them.
+        kept = whole or not number or not self.grids.fitted
+        self._levels += [level] * bool(level.estimate.samples and kept)
         return whole
 
     @property
