@@ -12,10 +12,9 @@ from tiltmc_processes.chains.noise import CHAIN, BalanceableNoise, Moves, Tilt
 from tiltmc_processes.chains.transition import OWN_KERNEL, LogDensity, Sample, TransitionChain, Transitions
 from tiltmc_processes.chains.value_function import ValueFunction
 from tiltmc_processes.correlation import Correlation, NumberOrMatrix
-from tiltmc_processes.corridors import Corridor, CorridorPayoff, Track, has_track, track_of
-from tiltmc_processes.dates import UndatedModel, undated
 from tiltmc_processes.diffusions.bridges import BridgingWatcher, DiffusionModel, bridged, loadings, nudged
 from tiltmc_processes.diffusions.coefficients import Coefficient, Function
+from tiltmc_processes.diffusions.corridors import Corridor, CorridorPayoff, Track, has_track, track_of
 from tiltmc_processes.diffusions.magnet import LandauLifshitz
 from tiltmc_processes.diffusions.noise import Increments
 from tiltmc_processes.diffusions.passage import LimitPayoff, TimedPayoff
@@ -37,6 +36,7 @@ from tiltmc_processes.jumps.lundberg import Lundberg
 from tiltmc_processes.jumps.noise import ARRIVALS, ArrivalNoise, Arrivals, JumpNoise, Jumps
 from tiltmc_processes.jumps.poisson import Poisson
 from tiltmc_processes.laws import Inputs
+from tiltmc_processes.payoffs.dates import UndatedModel, undated
 from tiltmc_processes.payoffs.final import Condition, Expression
 from tiltmc_processes.payoffs.passage import Accumulate, Hit
 from tiltmc_processes.payoffs.rule import JumpingModel, StatedEvent

@@ -22,9 +22,9 @@ from tiltmc import (
     key,
     supports,
 )
-from tiltmc_processes.dates import undated
 from tiltmc_processes.formulas import scalar
 from tiltmc_processes.payoffs.alternatives import alternatives
+from tiltmc_processes.payoffs.dates import undated
 from tiltmc_processes.payoffs.rule import JumpingModel, Rule
 
 _TIE_BREAK = 1e-6

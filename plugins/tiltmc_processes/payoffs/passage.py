@@ -21,12 +21,12 @@ from tiltmc import (
     key,
     supports,
 )
-from tiltmc_processes.corridors import Corridor, between
-from tiltmc_processes.dates import undated
 from tiltmc_processes.diffusions.bridges import DiffusionModel
+from tiltmc_processes.diffusions.corridors import Corridor, between
 from tiltmc_processes.diffusions.passage import Passage, boundary, timetable
 from tiltmc_processes.formulas import Text, present, scalar
 from tiltmc_processes.payoffs.alternatives import alternatives
+from tiltmc_processes.payoffs.dates import undated
 from tiltmc_processes.payoffs.rule import DEAD_END, JumpingModel, Rule
 
 
