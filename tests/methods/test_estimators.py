@@ -27,6 +27,7 @@ def test_each_combination_matches_or_is_refused_before_sampling(estimator, measu
         rows.append(len(x))
         return 2 - x[:, 0] - x[:, 1]
 
+    allowed &= measure != "corridor"  # it also needs a state of one number, which no trait says
     job = {"estimator": estimator, "measure": NEEDED.get(measure, measure), "optimizer": optimizer}
     if estimator == "quantile":
         job["estimator"] = {"type": "quantile", "level": 0.99}

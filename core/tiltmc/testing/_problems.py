@@ -3,11 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from tiltmc._base.abilities import supports
 from tiltmc._base.random import Points, Stream
 from tiltmc._base.traits import Trait
+from tiltmc._config.job import make_component
 from tiltmc._protocols.model import RefinableModel
 from tiltmc._protocols.paths import Paths
 from tiltmc._protocols.payoff import BranchingPayoff, ConstantPayoff, MarginsPayoff, ScoredPayoff, SummedPayoff
@@ -115,6 +117,13 @@ def conditioning_keeps_the_mean(subject: Subject) -> None:
         require(abs(gaps.mean()) <= ERRORS * gaps.std() / len(gaps) ** 0.5, "`conditioned` changes the mean")
 
 
+def closed_forms_keep_a_calls_mean(subject: Subject) -> None:
+    """A model's closed forms show only through a payoff that uses them."""
+    call = make_component("payoff", {"type": "call", "strike": float(np.mean(subject.model.layout.start))})
+    for check in (integrating_keeps_the_mean, conditioning_keeps_the_mean):
+        check(attrs.evolve(subject, payoff=call))
+
+
 def shortcut_agrees_with_the_walk(subject: Subject) -> None:
     problem = subject.problem
     quick, slow = (
@@ -133,7 +142,8 @@ def refining_keeps_the_layout(subject: Subject) -> None:
     require((finer.layout.shape, finer.layout.horizon) == (ours.shape, ours.horizon), "`refined` gives another layout")
 
 
-_ABILITIES: dict[type, Callable[[Subject], None]] = {
+_Check = Callable[[Subject], None]
+_OF_PAYOFFS: dict[type, _Check] = {
     ScoredPayoff: scores_agree_with_values,
     SummedPayoff: summands_are_positive_where_it_pays,
     MarginsPayoff: margins_hold_where_it_pays,
@@ -141,16 +151,20 @@ _ABILITIES: dict[type, Callable[[Subject], None]] = {
     ConstantPayoff: constant_is_its_value,
     IntegrablePayoff: integrating_keeps_the_mean,
     ConditionalPayoff: conditioning_keeps_the_mean,
+}
+_OF_MODELS: dict[type, _Check] = {
     ShortcutModel: shortcut_agrees_with_the_walk,
     RefinableModel: refining_keeps_the_layout,
 }
 
 
-def _checks(subject: Subject) -> Sequence[Callable[[Subject], None]]:
+def _checks(subject: Subject) -> Sequence[_Check]:
     traits, chosen = subject.problem.traits, [shapes, repeatable, pickles, leaves_its_input]
     chosen += [keeps_samples_apart] * (Trait.GAUSSIAN in traits)
-    chosen += [discounted_prices_are_martingales] * (subject.kind == "model" and Trait.ASSETS in traits)
-    return chosen + [check for ability, check in _ABILITIES.items() if supports(subject.component, ability)]
+    if subject.kind == "model" and Trait.ASSETS in traits:
+        chosen += [discounted_prices_are_martingales, closed_forms_keep_a_calls_mean]
+    abilities = _OF_MODELS if subject.kind == "model" else _OF_PAYOFFS
+    return chosen + [check for ability, check in abilities.items() if supports(subject.component, ability)]
 
 
 CHECKS = {"model": _checks, "payoff": _checks}
