@@ -97,9 +97,10 @@ def test_no_cell_starts_a_formula_and_no_text_steers_the_terminal(job, tmp_path)
         {"model": gaussian(3), "payoff": event("abs(sum(x)) > 7")},
         {"model": gaussian(3), "payoff": event("sum(x) > 7"), "measure": "piecewise"},
         {"model": network({"n": 0}, [({"n": 1}, 1)], horizon=1), "payoff": event("n > 8")},
+        {"model": network({"n": 0}, [({"n": 1}, 1)], horizon=1), "payoff": event("n > 8"), "measure": "ctmc-rates"},
         JOBS["auto on jumps"],
     ],
-    ids=["mixture", "piecewise", "paths", "jumps"],
+    ids=["mixture", "piecewise", "solved paths", "tuned paths", "jumps"],
 )
 def test_a_saved_result_is_the_fixed_measure_or_the_start_of_another_job(job, tmp_path):
     first = tiltmc.run(job, seed=1)
@@ -109,14 +110,22 @@ def test_a_saved_result_is_the_fixed_measure_or_the_start_of_another_job(job, tm
         tmp_path / "job.json", optimizer="fixed", estimator={"type": "two-stage", "search": False}, samples=32768
     )
     assert (fixed.evaluations, fixed.measure) == (32768, first.measure)
-    assert np.array_equal(fixed.parameter, first.parameter)
+    assert np.array_equal(fixed.parameter, () if first.parameter is None else first.parameter)
     for later in (
         fixed,
         tiltmc.run(tmp_path / "job.json"),
         tiltmc.run(job, start_from=first, optimizer="cross-entropy", seed=2),
     ):
         assert abs(later.value - first.value) <= 4.5 * math.hypot(later.stderr, first.stderr) <= 0.2 * first.value
-        assert not codes(later)
+        assert set(codes(later)) <= ({"start-unused"} if first.parameter is None else set())
+
+
+@pytest.mark.parametrize("method", [{"optimizer": "saa-newton"}, {"measure": "mean-shift"}], ids=str)
+def test_tuning_begins_afresh_where_auto_chose_a_measure_that_the_named_method_cannot_use(method):
+    first = solve(gaussian(6), event("sum(x**2) > 20"), strategy="sums")
+    later = solve(gaussian(6), event("sum(x) > 9"), start_from=first, **method)
+    assert [warning["code"] for warning in later.warnings] == ["start-unused"]
+    assert_matches(later, stats.norm.sf(9 / 6**0.5), 0.01)
 
 
 def test_a_result_that_does_not_fit_is_refused():

@@ -45,9 +45,16 @@ def test_a_list_of_states_that_is_too_short_costs_only_variance():
     assert_matches(result, stats.poisson(10).sf(29), 0.011)
 
 
-def test_a_guide_toward_another_target_adds_no_bias():
+def test_a_guide_toward_another_target_is_doubted():
     measure = {"type": "value-function", "target": "n >= 17", "stop": "n == 0"}
-    assert_matches(solve(QUEUE, OVERFLOW[0], measure=measure, rel_tol=0.05), OVERFLOW[1], 0.026)
+    assert "other-target" in codes(solve(QUEUE, OVERFLOW[0], measure=measure, rel_tol=0.05))
+
+
+def test_a_saved_guide_is_solved_again_for_the_new_event():
+    model = network({"n": 0}, [({"n": 1}, 1)], horizon=1)
+    again = {"start_from": solve(model, event("n > 8")), "optimizer": "fixed"}
+    assert_matches(solve(model, event("n > 5"), **again), stats.poisson(1).sf(5), 0.002)
+    assert "other-target" in codes(solve(model, lambda x: x[:, 0] > 5, **again))
 
 
 def test_a_switch_with_thousands_of_events_on_a_path():
@@ -71,7 +78,7 @@ def test_the_audit_finds_the_groups_that_a_tilt_starves():
     model, payoff, value = groups(12)
     job = {"measure": {"type": "value-function", "target": "max(x[:8]) >= 3"}, "rel_tol": 0.05}
     unaudited = solve(model, payoff, estimator={"type": "two-stage", "search": False}, **job)
-    assert unaudited.reliable
+    assert "missed-region" not in codes(unaudited)
     assert unaudited.interval[1] < 0.8 * value
     assert any("miss a region" in warning["message"] for warning in solve(model, payoff, **job).warnings)
 

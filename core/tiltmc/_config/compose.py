@@ -11,7 +11,7 @@ from tiltmc._base.errors import JobError
 from tiltmc._base.notice import Notice
 from tiltmc._base.traits import Trait
 from tiltmc._config.convert import build
-from tiltmc._config.job import Job, make_component
+from tiltmc._config.job import Job, Start, make_component
 from tiltmc._config.registry import catalog
 from tiltmc._protocols.component import Checked, needs, offers
 from tiltmc._protocols.payoff import DelegatingPayoff
@@ -73,24 +73,34 @@ def _check_event(job: Job, name: str) -> None:
         raise JobError(f"needs {need}. It serves events on `gaussian`, `uniform` and `random-vector`", name)
 
 
+def _started(named: Mapping[str, Any], start: Start, notices: list[Notice]) -> dict[str, Any]:
+    """Add the measure of `start_from`. `auto` may have chosen one that this job's tuning cannot start from."""
+    try:
+        saved = make_component("measure", start.measure)
+    except JobError as error:
+        raise error.under("start_from") from None
+    started, name = {**named, "measure": saved}, start.measure["type"]
+    same = type(named.get("measure", saved)) is type(saved)
+    if same and (complete(started) or not complete(named)):
+        return started
+    if Trait.UNTUNED in offers(named.get("optimizer")):
+        raise JobError(f"its measure is '{name}'; leave the job's own out", "start_from")
+    message = f"The measure of `start_from` is '{name}', which does not suit the method named. Tuning began afresh."
+    notices.append(Notice("start-unused", message))
+    return dict(named)
+
+
 def compose(job: Job) -> tuple[dict[str, Any], frozenset[str], list[Notice]]:
     """Return a component of each kind, the kinds that the job chose itself, and the components' notices."""
-    named, start = dict(job.components), job.settings.start
+    named, start, notices = dict(job.components), job.settings.start, list[Notice]()
     if job.settings.design_points:
         _check_event(job, "design_points")
     choosing = "optimizer" not in named and ("estimator" not in named or Trait.CHOOSING in offers(named["estimator"]))
     if start and ("measure" in named or not choosing):
-        try:
-            saved = make_component("measure", start.measure)
-        except JobError as error:
-            raise error.under("start_from") from None
-        if type(named.get("measure", saved)) is not type(saved):
-            raise JobError(f"its measure is '{start.measure['type']}'; leave the job's own out", "start_from")
-        named["measure"] = saved
+        named = _started(named, start, notices)
     parts = complete(named)
     if parts is None:
         raise _refusal(named)
-    notices: list[Notice] = []
     for kind, part in parts.items():
         try:
             notices += part.check(parts["model"]) or () if supports(part, Checked) else ()

@@ -36,7 +36,8 @@ def family_of(run: Run, stage: str = "placing") -> Any:
     if supports(measure, PlacedMeasure):
         measure = changed(measure, **run.once(stage, lambda: run.pipeline.measure.placed(run)))
     run.measure = measure
-    family, start = measure.family(run.problem.model), run.settings.start.parameter if run.settings.start else None
+    family, saved = measure.family(run.problem.model), run.settings.start
+    start = saved.parameter if saved and type(run.make("measure", saved.measure)) is type(measure) else None
     if start is not None and np.size(start) != len(family.start):
         raise JobError(f"has {np.size(start)} parameters, but this job's measure has {len(family.start)}", "start_from")
     return family if start is None else _Started(family, np.array(start))

@@ -17,6 +17,7 @@ from tiltmc import (
     Constants,
     Formula,
     JobError,
+    Notice,
     Points,
     Problem,
     Run,
@@ -119,6 +120,12 @@ def _solved(model: Any, goal: Goal, sets: Species, max_states: int, killing: flo
     return best
 
 
+_OTHER_TARGET = Notice(
+    "other-target",
+    "The measure steers toward a `target` that is not known to be the payoff's own event. Whatever is paid on paths "
+    "that miss that target is left out. Leave `target` out, or leave the method to `auto`.",
+    doubts=True,
+)
 _latest: WeakKeyDictionary[Any, tuple[str, Guided]] = WeakKeyDictionary()
 
 
@@ -162,15 +169,29 @@ class ValueFunction:
         return keys
 
     def placed(self, run: Run) -> dict[str, Any]:
-        return self.keys_for(run.problem) if self.target is None else {}
+        """A guide never draws a path that is sure to miss its target, so it must not be another event's."""
+        if self.target is None:
+            return self.keys_for(run.problem)
+        try:
+            own = {"stop": None, "final": False} | self.keys_for(run.problem)
+        except JobError:
+            own = {}
+        if own and run.settings.start:
+            return own
+        if run.settings.start or (own and changed(self, **own)._identity != self._identity):
+            run.notices.append(_OTHER_TARGET)
+        return {}
+
+    @property
+    def _identity(self) -> str:
+        constants = {name: np.asarray(value).tolist() for name, value in (self.constants or {}).items()}
+        return repr((self.target, self.stop, self.final, self.max_states, constants))
 
     def family(self, model: Any) -> Guided:
         if self.target is None or model.layout.horizon == 0:
             return Guided()
-        constants = {name: np.asarray(value).tolist() for name, value in (self.constants or {}).items()}
-        identity = repr((self.target, self.stop, self.final, self.max_states, constants))
-        if (kept := _latest.get(model)) is None or kept[0] != identity:
-            _latest[model] = kept = identity, self._law(model, self.target)
+        if (kept := _latest.get(model)) is None or kept[0] != self._identity:
+            _latest[model] = kept = self._identity, self._law(model, self.target)
         return kept[1]
 
     def _law(self, model: Any, target: str) -> Guided:
