@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import tiltmc
 from problems import PROBLEMS, tail
@@ -30,6 +31,15 @@ def test_scrambles_that_all_miss_the_tail_do_not_give_a_tight_interval():
     """Without the floor for unbounded terms, several runs are more than 4.5 errors off."""
     results = runs(400, gaussian(), expression("exp(x[0])"), samples=4096, estimator="crude", sampler="sobol")
     assert sum(abs(result.value - math.exp(0.5)) > 4.5 * result.stderr for result in results) <= 1
+
+
+def test_a_tail_that_has_only_begun_to_show_widens_the_interval():
+    """The put's terms are nearly level, and the call's pass them only far out. By their spacing alone, 88% cover."""
+    model = MARKET | {"spot": 22, "vol": 0.47, "rate": 0, "maturity": 0.26, "dates": 8}
+    deviation = 0.47 * 0.26**0.5
+    high = math.log(22 / 33) / deviation + deviation / 2
+    value = 2 * (22 * stats.norm.cdf(high) - 33 * stats.norm.cdf(high - deviation)) + 11
+    assert coverage(runs(200, model, {"type": "straddle", "strike": 33}, rel_tol=2e-3), value) >= 0.925
 
 
 def test_a_very_smooth_integrand_gets_a_wider_interval():
