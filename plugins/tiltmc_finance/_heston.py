@@ -154,7 +154,7 @@ class Heston(AbstractAssetDiffusion):
 
     def conditioned(self, weights: Array) -> GivenVariance | None:
         alone = self.size == 1 and not weights[:-1].any() and self.maturity > 0
-        lognormal = self.scheme != "euler" and abs(self._columns[-1].item()) < 1 and self._as_written
+        lognormal = self.scheme != "euler" and abs(self._columns[-1]).max() < 1 and self._as_written
         if not (alone and lognormal and self._columns[0].item()):
             return None
         rest, terms = (

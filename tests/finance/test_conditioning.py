@@ -91,3 +91,8 @@ def test_a_false_claim_is_found_out_and_another_strategy_serves():
     assert_matches(result, value, 1e-3)
     with pytest.raises(AssertionError, match="`conditioned` changes the mean"):
         check("payoff", payoff, model=Mistaken(**ONE, jumps=model["jumps"]))
+
+
+def test_a_basket_of_heston_assets_is_priced_with_nothing_integrated_out():
+    model, payoff = HESTON | {"assets": 2, "correlation": 0.4, "steps": 8}, {"type": "call", "strike": 0}
+    assert_matches(solve(model, payoff, rel_tol=1e-3), 100, 5e-4)
