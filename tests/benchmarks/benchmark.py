@@ -7,7 +7,7 @@ import sys
 import warnings
 from pathlib import Path
 
-PARTS = ("pricing", "stages", "reliability", "paths", "levels", "bermudan", "workers", "overheads")
+PARTS = ("textbook", "pricing", "stages", "reliability", "paths", "levels", "bermudan", "workers", "overheads")
 
 
 def main():

@@ -21,7 +21,7 @@ from asset_problems import CONDITIONED, CONTINUOUS, GUIDED
 from greeks import KEYS, greeks
 from networks import NETWORKS, exact
 from path_problems import CHAINS, CLAIMS
-from problems import PROBLEMS
+from problems import ALONG_LINES, PROBLEMS, SUMS
 from references import CREDIT, credit_tail
 from support import MARKET, expression, gaussian
 
@@ -66,6 +66,18 @@ PROBLEMS |= {
     )
     for name, (model, payoff, value) in problems.items()
 }
+PROBLEMS |= SUMS | ALONG_LINES
+# Each mechanism's problems, with a tolerance that is tight enough for `auto` to choose it.
+MECHANISMS = {
+    "conditioning": (CONDITIONED, 1e-3),
+    "probes along a line": (ALONG_LINES, 3e-4),
+    "value functions of chains": (CHAINS, 0.01),
+    "Lundberg's root": (CLAIMS, 0.01),
+    "corridors": (GUIDED, 0.01),
+    "tilted sums and defaults": (SUMS, 0.02),
+    "continuous time": (CONTINUOUS, 0.02),
+}
+_OF_MECHANISMS = {name for problems, _ in MECHANISMS.values() for name in problems}
 
 
 def figures_study(name, seeds):
@@ -90,14 +102,34 @@ def study(name, seeds, settings):
     return f"{row}| {covered}/{len(trusted)} | {seeds - len(trusted)} | {wrong} |", covered, len(trusted)
 
 
+def mechanisms_study(seeds):
+    print("| mechanism | problems | `rel_tol` | covered | flagged | the problem that covers least |")
+    print("|---" * 6 + "|")
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for name, (problems, rel_tol) in MECHANISMS.items():
+            each = partial(study, seeds=seeds, settings={"rel_tol": rel_tol, "max_seconds": 10})
+            counts = {one: found[1:] for one, found in zip(problems, pool.map(each, problems), strict=True)}
+            covered, trusted = map(sum, zip(*counts.values(), strict=True))
+            worst = min(counts, key=lambda one: counts[one][0] / max(counts[one][1], 1))
+            print(
+                f"| {name} | {len(problems)} | {rel_tol:g} | {covered:,}/{trusted:,} | {seeds * len(problems) - trusted} "
+                f"| {worst}, {counts[worst][0]}/{counts[worst][1]} |",
+                flush=True,
+            )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(PROBLEMS))
+    parser.add_argument("names", nargs="*", default=[name for name in PROBLEMS if name not in _OF_MECHANISMS])
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--rel-tol", type=float, default=0.05)
     parser.add_argument("--max-evaluations", type=int)
     parser.add_argument("--figures", action="store_true", help="study sensitivities and quantiles instead")
+    parser.add_argument("--mechanisms", action="store_true", help="study each mechanism on its own problems instead")
     args = parser.parse_args()
+    if args.mechanisms:
+        mechanisms_study(args.seeds)
+        return
     if args.figures:
         print(f"| job | intervals that cover, of {args.seeds} |\n|---|---|")
         with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
