@@ -27,7 +27,7 @@ MODULES = "tiltmc", "tiltmc.testing", "tiltmc_dask", "tiltmc_finance", "tiltmc_m
 CONSTRUCTED = {
     *("Assembly", "Batch", "Estimate", "Event", "Exercise", "Formula", "GaussianNoise", "JobError", "JumpNoise"),
     *("Layout", "Notice", "Oracle", "Paths", "Points", "Problem", "Ranks", "Replicates", "Series", "Size", "Step"),
-    *("Stream", "Terms", "Tilted", "Tuning", "Walk"),
+    *("Stream", "Terms", "Tilted", "Tuning", "Walk", "LimitState"),
 }
 
 

@@ -62,6 +62,8 @@ from tiltmc._protocols.sampler import Replicates, Sampler
 from tiltmc._protocols.walk import CUT_SHORT, HiddenStateModel, LimitedWatcher, ShortcutModel, StepModel, Walk, Watcher
 from tiltmc._results.result import Interrupted, Result
 from tiltmc._results.samples import Samples
+from tiltmc._solvers.limit_state import LimitState
+from tiltmc._solvers.program import Program
 from tiltmc._statistics.tally import Tally
 
 __all__ = [  # noqa: RUF022
@@ -70,6 +72,8 @@ __all__ = [  # noqa: RUF022
     "estimate",
     "sweep",
     "Event",
+    "LimitState",
+    "Program",
     "Result",
     "Samples",
     "TiltmcError",

@@ -142,3 +142,4 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("payoff", "event", Condition)
     registry.add("payoff", "hit", Hit)
     registry.add("payoff", "accumulate", Accumulate)
+    registry.add("payoff", "program", tiltmc.Program)

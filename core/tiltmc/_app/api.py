@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from os import PathLike
 
 from tiltmc._app.execute import execute
+from tiltmc._app.solving import equipped
 from tiltmc._app.sweep import each_point
 from tiltmc._base.errors import JobError, UnreliableWarning, brief
 from tiltmc._base.tables import ReadOnlyTable, Table
@@ -29,10 +30,10 @@ def _warn(result: Result) -> None:
         warnings.warn(f"This result is unreliable. {reasons}", UnreliableWarning, stacklevel=4)
 
 
-def _finish(table: ReadOnlyTable, progress: bool, checkpoint: File | None) -> Result:
+def _finish(table: ReadOnlyTable, progress: bool, checkpoint: File | None, log: File | None) -> Result:
     if not isinstance(checkpoint, str | PathLike | None):
         raise JobError(f"expected the path of a file, got {brief(checkpoint)}", "checkpoint")
-    job = make_job(table)
+    job = equipped(make_job(table), log=log)
     with _watching(progress) as watch:
         result = execute(job, watch, checkpoint)
     if result.status == "interrupted":
@@ -49,26 +50,38 @@ def _table(job: File | ReadOnlyTable, overrides: ReadOnlyTable) -> Table:
 
 
 def run(
-    job: File | ReadOnlyTable, /, *, progress: bool = False, checkpoint: File | None = None, **overrides: object
+    job: File | ReadOnlyTable,
+    /,
+    *,
+    progress: bool = False,
+    checkpoint: File | None = None,
+    log: File | None = None,
+    **overrides: object,
 ) -> Result:
     """Run a job, given as the path of a TOML or JSON file or as a mapping.
 
     Keywords replace its top-level keys. `progress` shows a bar on standard error. `checkpoint` is a file to save
-    progress in, and to resume from. Raises `JobError` before any sampling if the job is bad, and `RunError` if the
-    run fails.
+    progress in, and to resume from; `log` is one that keeps the runs of a `LimitState` or a `Program`. Raises
+    `JobError` before any sampling if the job is bad, and `RunError` if the run fails.
     """
-    return _finish(_table(job, overrides), progress, checkpoint)
+    return _finish(_table(job, overrides), progress, checkpoint, log)
 
 
 def estimate(
-    model: object, payoff: object, *, progress: bool = False, checkpoint: File | None = None, **settings: object
+    model: object,
+    payoff: object,
+    *,
+    progress: bool = False,
+    checkpoint: File | None = None,
+    log: File | None = None,
+    **settings: object,
 ) -> Result:
     """Estimate the mean of `payoff` under `model`. Keywords are a job's top-level keys, or as in `run`.
 
     Each component is an instance, a name or a mapping. The payoff may also be an `Event`, or a function
     from `(n, d)` final states to `(n,)` values.
     """
-    return _finish({"model": model, "payoff": payoff, **settings}, progress, checkpoint)
+    return _finish({"model": model, "payoff": payoff, **settings}, progress, checkpoint, log)
 
 
 def _collected(results: Iterable[Result]) -> list[Result]:

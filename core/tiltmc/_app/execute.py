@@ -12,6 +12,7 @@ from pathlib import Path
 import attrs
 import numpy as np
 
+from tiltmc._app.solving import runs_a_solver, solving, with_logged_seed
 from tiltmc._base.abilities import supports
 from tiltmc._base.blas import single_threaded_blas
 from tiltmc._base.errors import BudgetSpent
@@ -140,7 +141,7 @@ def execute(
     on_resume: Callable[[], None] | None = None,
 ) -> Result:
     """Run a job. Ctrl-C ends it with the status `interrupted`. `on_resume` is called if the checkpoint holds work."""
-    parts, named, notices = compose(job)
+    parts, named, notices = compose(job := with_logged_seed(job))
     pipeline, budget, unsaved = Pipeline(**parts, named=named), Budget(job.settings), list[Notice]()
     wanted = derivatives(pipeline, job.settings.sensitivities or ())
     method = {kind: catalog().name_of(kind, parts[kind]) for kind in ("estimator", "measure", "optimizer", "sampler")}
@@ -153,7 +154,11 @@ def execute(
             if on_resume and (stages.journal.stages or stages.journal.trails):
                 on_resume()
         runner = BlockRunner(budget, stack.enter_context(pipeline.executor.open()), catalog().kernels, watch)
+        runs = stack.enter_context(solving(job, runner, stages.journal, unsaved)) if runs_a_solver(job) else None
+        if runs:
+            pipeline = attrs.evolve(pipeline, payoff=changed(pipeline.payoff, runs=runs))
         estimate = _estimated(run := Run(pipeline, stages, runner), wanted)
         for analysis in catalog().analyses.values():
             estimate = analysis(run, estimate)
+        estimate = runs.reported(estimate, pipeline.payoff.on_error) if runs else estimate
     return _result(job, run, estimate.noting(*unsaved))

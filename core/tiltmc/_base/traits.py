@@ -24,6 +24,7 @@ class Trait(StrEnum):
     EXERCISING = "an estimator for early exercise"
     ONE_LAW = "an estimator that samples from one law"
     OPAQUE = "a payoff that is the user's own code"
+    SOLVER = "a payoff that runs a solver on one sample at a time"
     SMOOTH = "a model whose paths move smoothly with its keys"
     ASSETS = "a model of asset prices"
     CONTINUOUS = "a payoff without jumps"

@@ -13,9 +13,11 @@ import numpy as np
 from tiltmc._base.arrays import Array, is_frozen_law, is_sparse
 from tiltmc._base.random import Points, Stream
 from tiltmc._base.tables import ReadOnlyTable, Table
+from tiltmc._base.traits import Trait
 from tiltmc._checkpoints.digests import digests, short_digest
 from tiltmc._config.job import Job
 from tiltmc._config.registry import is_built_in
+from tiltmc._protocols.component import offers
 from tiltmc._protocols.problem import Problem
 
 _PROBES = 8
@@ -75,7 +77,8 @@ class Identity:
         roots = {path: value for kind, part in parts.items() for path, value in _foreign(kind, part)}
         plugins = {base.__module__.partition(".")[0] for part in parts.values() for base in type(part).__mro__}
         identity = cls(_keys(job), [], roots, plugins, digests(roots, plugins))
-        if any(path.startswith(("model", "payoff")) for path in roots):
+        dear = Trait.SOLVER in offers(parts["payoff"])
+        if not dear and any(path.startswith(("model", "payoff")) for path in roots):
             identity.fingerprint = _fingerprint(Problem(parts["model"], parts["payoff"]))
             identity.forget_state()
         return identity

@@ -31,15 +31,15 @@ def _has_locks(beside: Path) -> bool:
 
 
 @contextmanager
-def locked(checkpoint: Path, notices: list[Notice]) -> Iterator[None]:
+def locked(checkpoint: Path, notices: list[Notice], what: str = "checkpoint") -> Iterator[None]:
     file, reason = checkpoint.resolve().with_name(f".{checkpoint.resolve().name}.lock"), "its file system has no locks"
     with ExitStack() as stack:
         try:
             if not (taken := _take(file, stack)) and _has_locks(file):
-                raise JobError(f"another run is using the checkpoint {checkpoint}; wait for it, or name another file")
+                raise JobError(f"another run is using the {what} {checkpoint}; wait for it, or name another file")
         except (OSError, NotImplementedError) as error:
             taken, reason = False, str(error)
         if not taken:
-            message = f"The lock {file} could not be taken: {reason}. See that no other run uses this checkpoint."
+            message = f"The lock {file} could not be taken: {reason}. See that no other run uses this {what}."
             notices.append(Notice("checkpoint-unlocked", message))
         yield

@@ -15,6 +15,12 @@ Output = Annotated[
 ]
 Checkpoint = Annotated[Path | None, typer.Option(metavar="FILE", help="Save progress here, and resume from it.")]
 Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also save a page with pictures.")]
+Command = Annotated[str | None, typer.Option("--program", metavar="COMMAND", help="What the payoff `program` runs.")]
+Templates = Annotated[
+    list[Path] | None,
+    typer.Option("--template", metavar="FILE", help="A file to fill in for each run of the program. May be repeated."),
+]
+Log = Annotated[Path | None, typer.Option(metavar="FILE", help="Keep the program's runs here, and repeat none.")]
 
 
 def run(
@@ -26,6 +32,9 @@ def run(
     plugins: Plugins = None,
     checkpoint: Checkpoint = None,
     report: Report = None,
+    command: Command = None,
+    templates: Templates = None,
+    log: Log = None,
 ) -> None:
     """Run a job and print its result.
 
@@ -33,13 +42,16 @@ def run(
     tolerance; 130 interrupted, with the partial result printed.
     """
     from tiltmc._app.execute import execute
+    from tiltmc._app.solving import equipped
     from tiltmc._config.job import make_job
     from tiltmc._results import page, pictures, progress, summary
 
     with errors_as_exits():
         checked = make_job(table := job_table(job, changes, workers, plugins))
-        outputs = {"--output": output, "--checkpoint": checkpoint, "--report": report}
-        check_outputs(outputs, [job, *(plugins or ())], [table])
+        checked = equipped(checked, command=command, templates=templates, log=log)
+        solver = [*map(Path, checked.components["payoff"].command.files)] if command else []
+        outputs = {"--log": log, "--output": output, "--checkpoint": checkpoint, "--report": report}
+        check_outputs(outputs, [job, *(plugins or ()), *(templates or ()), *solver], [table])
         check_format(output)
         if report:
             pictures.require_matplotlib()

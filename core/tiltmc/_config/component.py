@@ -9,7 +9,7 @@ import numpy as np
 
 from tiltmc._base.arrays import is_frozen_law, is_sparse, plain
 from tiltmc._base.errors import JobError, brief
-from tiltmc._config.convert import Field, for_key, keys_of
+from tiltmc._config.convert import Field, for_key, is_key, keys_of
 
 T = TypeVar("T")
 
@@ -44,6 +44,11 @@ def key(
     return attrs.field(default=default, kw_only=kw_only, alias=alias, metadata=metadata)
 
 
+def unlisted(*, kw_only: bool = True, **keys: Any) -> Any:
+    """Declare an argument that only Python can give. It is no job key, so no job or result ever holds it."""
+    return attrs.field(kw_only=kw_only, metadata={"unlisted": True}, **keys)
+
+
 def _checked(value: object, owner: Any, field: Field) -> object:
     name = field.alias or field.name
     given, value = value, for_key(value, owner.__class__, name)
@@ -60,10 +65,10 @@ def _checked(value: object, owner: Any, field: Field) -> object:
 
 def _add_checks(_: type, fields: list[Field]) -> list[Field]:
     check = attrs.Converter(_checked, takes_self=True, takes_field=True)
-    return [field.evolve(converter=check) if field.init else field for field in fields]
+    return [field.evolve(converter=check) if is_key(field) else field for field in fields]
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, kw_only_default=True, field_specifiers=(key,))
+@dataclass_transform(frozen_default=True, eq_default=False, kw_only_default=True, field_specifiers=(key, unlisted))
 def component(cls: type[T]) -> type[T]:
     """Make a frozen attrs class that checks its keys alike in a job and in a Python call.
 

@@ -14,7 +14,7 @@ from tiltmc._config.convert import build
 from tiltmc._config.job import Job, Start, make_component
 from tiltmc._config.registry import catalog
 from tiltmc._protocols.component import Checked, needs, offers
-from tiltmc._protocols.payoff import DelegatingPayoff
+from tiltmc._protocols.payoff import DelegatingPayoff, SolverPayoff
 
 _STANDARD = {"estimator": "auto", "executor": "threads"}
 _CHOICES = ("measure", "optimizer", "sampler", "estimator", "strategy")
@@ -27,7 +27,8 @@ def _unmet(parts: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 
 def _completions(named: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    standard = {kind: make_component(kind, name) for kind, name in _STANDARD.items() if kind not in named}
+    own = {"executor": payoff.executor} if supports(payoff := named.get("payoff"), SolverPayoff) else {}
+    standard = {kind: make_component(kind, name) for kind, name in (_STANDARD | own).items() if kind not in named}
     parts = {**named, **standard}
     if Trait.CHOOSING in offers(parts["estimator"]) and supports(payoff := parts["payoff"], DelegatingPayoff):
         parts["estimator"] = make_component("estimator", payoff.estimator or parts["estimator"])

@@ -254,13 +254,17 @@ def _function(value: object, kind: object) -> object:
     return value
 
 
+def is_key(field: Field) -> bool:
+    return field.init and "unlisted" not in field.metadata
+
+
 @cache
 def keys_of(cls: type) -> dict[str, tuple[Field, object]]:
     """Return a component's job keys, each with its field and its type."""
     if not attrs.has(cls):
         return {}
     types = get_type_hints(cls, include_extras=True)
-    return {field.alias: (field, types.get(field.name, Any)) for field in attrs.fields(cls) if field.init}
+    return {field.alias: (field, types.get(field.name, Any)) for field in attrs.fields(cls) if is_key(field)}
 
 
 def for_key(value: object, cls: type, name: str) -> object:

@@ -1,6 +1,7 @@
 """What a run may spend, and what it has spent."""
 
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -18,6 +19,7 @@ class Budget:
     """`evaluations` counts those of the payoff, and `reserved` holds some back from sampling, with some time.
 
     `work` counts the numbers that the samples go through. The stage under way must end by `time_share` of the time.
+    `runs` counts those of a solver, by how they went.
     """
 
     settings: Settings
@@ -25,6 +27,7 @@ class Budget:
     reserved: int = 0
     work: int = 0
     time_share: float = 1.0
+    runs: Counter[str] = attrs.field(factory=Counter)
     _started: float = attrs.field(factory=time.perf_counter)
 
     @property

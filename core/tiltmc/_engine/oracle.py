@@ -123,8 +123,9 @@ def _independent() -> Sampler:
 
 def pilot_block(tilted: Tilted, points: Points) -> tuple[Any, ...]:
     noise, log_weights = tilted.family.draw(tilted.theta, attrs.evolve(points, pilot=True))
-    values, scores = tilted.problem.evaluate(noise, scored=True)
+    values, scores = tilted.problem.valued(paths := tilted.problem.paths(noise), scored=True)
     log_weights = np.zeros(len(values)) if log_weights is None else checked_weights(log_weights, len(values))
+    tilted.weighed(paths, log_weights)
     return values, log_weights, scores, tilted.family.statistics(noise), noted()
 
 

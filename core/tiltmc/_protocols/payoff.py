@@ -98,3 +98,14 @@ class DelegatingPayoff(Protocol):
     @property
     def estimator(self) -> str | None:
         """The name of the one that `auto` hands over to."""
+
+
+class SolverPayoff(Protocol):
+    """A payoff whose evaluations are runs of a solver, which may fail: `LimitState`, `Program`, or a subclass."""
+
+    @property
+    def executor(self) -> str:
+        """The name of the one that serves a job that names none."""
+
+    def weighed(self, paths: Paths, log_weights: Array, law: str) -> None:
+        """Learn the weights of samples that it has valued, which tell how likely its failed runs are."""

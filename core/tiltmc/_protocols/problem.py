@@ -1,5 +1,6 @@
 """A model with a payoff: from noise to checked values."""
 
+import hashlib
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -10,11 +11,19 @@ from tiltmc._base.abilities import supports
 from tiltmc._base.arrays import Array
 from tiltmc._base.errors import RunError
 from tiltmc._base.random import Points
+from tiltmc._base.traits import Trait
 from tiltmc._protocols.component import offers
 from tiltmc._protocols.measure import Family
 from tiltmc._protocols.model import CompositeModel, Model
 from tiltmc._protocols.paths import Paths
-from tiltmc._protocols.payoff import BranchingPayoff, ConstantPayoff, DatedPayoff, ScoredPayoff, WatchingPayoff
+from tiltmc._protocols.payoff import (
+    BranchingPayoff,
+    ConstantPayoff,
+    DatedPayoff,
+    ScoredPayoff,
+    SolverPayoff,
+    WatchingPayoff,
+)
 from tiltmc._protocols.walk import Replay, ShortcutModel, StepModel, Watcher, follow
 
 
@@ -152,6 +161,12 @@ class Problem:
             scores = np.nan_to_num(one_per_sample(scores, paths), nan=-1e300, neginf=-1e300, posinf=1e300)
         return values, scores
 
+    def weighed(self, paths: Paths, log_weights: Array | None, law: object) -> None:
+        """Tell a solver's payoff the weights of samples that it has valued. `law` is alike for those of one law."""
+        if Trait.SOLVER in self.traits and supports(payoff := self.payoff, SolverPayoff):
+            name = hashlib.sha256(repr(law).encode()).hexdigest()[:16]
+            payoff.weighed(paths, np.zeros(len(paths)) if log_weights is None else log_weights, name)
+
     def tilted(self, family: Family, theta: Array) -> "Tilted":
         """Return the integrand that draws from `family` at `theta`."""
         return Tilted(self, family, theta)
@@ -171,10 +186,15 @@ class Tilted:
         width, work, rows = (getattr(noise, hint, 0) for hint in Size._fields[1:])
         return Size(dim, max(dim, width), max(dim, work), rows)
 
+    def weighed(self, paths: Paths, log_weights: Array | None) -> None:
+        if Trait.SOLVER in self.problem.traits:
+            self.problem.weighed(paths, log_weights, (type(self.family).__name__, self.theta.tolist()))
+
     def __call__(self, points: Points) -> Terms:
         noise, log_weights = self.family.draw(self.theta, points)
         paths = self.problem.paths(noise)
         values, log_weights = self.problem.valued(paths)[0], checked_weights(log_weights, len(points))
+        self.weighed(paths, log_weights)
         return Terms(values, log_weights, self.problem.cost * len(points), paths.x)
 
 

@@ -35,7 +35,8 @@ def progress_bar() -> Iterator[Watch | None]:
     task = bar.add_task("tuning", total=None, count="")
 
     def watch(budget: Budget, estimate: Estimate | None) -> None:
-        bar.update(task, count=f"{budget.evaluations:,} evaluations")
+        runs = ", ".join(f"{budget.runs[how]:,} {how}" for how in ("done", "failed", "reused"))
+        bar.update(task, count=f"runs: {runs}" if budget.runs else f"{budget.evaluations:,} evaluations")
         if estimate is not None and estimate.samples:
             text = f"{estimate.value:.7g} +/- {estimate.half_width:.2g}"
             bar.update(task, description=text, total=1.001, completed=_share_done(budget, estimate))

@@ -36,7 +36,8 @@ class Source:
     def draw(self, count: int, stream: Stream) -> Samples:
         if self.law is None:
             raise RunError(
-                "this result holds no law to draw from. It was loaded from a file, or its estimator has no one law; "
+                "this result holds no law to draw from. It was loaded from a file, its evaluations are costly, or its "
+                "estimator has no one law; "
                 "run the job with `auto` or `two-stage`, and with `steps` if the model takes them."
             )
         size, parts = self.law.size, []

@@ -78,6 +78,8 @@ def rows_of(result: Record) -> list[tuple[str, str]]:
         shown = f"{float(f'{gain:.2g}'):,.0f}" if 10 <= gain < 1e10 else f"{gain:.2g}"
         rows["gain"] = f"plain sampling needs {shown} times the samples for this error"
     rows["work"] = f"{result.samples:,} samples, {result.evaluations:,} evaluations, {result.seconds:.2f} s"
+    if "reused" in (counts := result.diagnostics):
+        rows["runs"] = f"{counts['runs']:,} done, {counts['failed']:,} failed, {counts['reused']:,} reused from the log"
     rows["seed"] = str(result.seed)
     return list(rows.items())
 
