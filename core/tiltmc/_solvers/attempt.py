@@ -5,7 +5,7 @@ import os
 import sys
 import time
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import attrs
 
@@ -70,7 +70,9 @@ class Attempt:
 
     def _run(self, inputs: Table) -> tuple[Table, bool]:
         keep_time()
-        started, failure, entry = time.perf_counter(), None, dict[str, Any](inputs=inputs)
+        started = time.perf_counter()
+        entry: Table = {"inputs": inputs}
+        failure: Exception | None = None
         try:
             entry["outputs"] = self.solver(inputs)
         except TiltmcError:

@@ -11,7 +11,7 @@ import time
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, cast
 
 import attrs
 
@@ -42,7 +42,7 @@ def _digest(path: str) -> bytes:
 
 @attrs.frozen
 class Command:
-    """`words` are those to run. `identity` is a digest of them as they were typed, and of the `files` that they name."""
+    """`words` are those to run. `identity` is a digest of them as typed, and of the `files` that they name."""
 
     words: tuple[str, ...]
     files: tuple[str, ...]
@@ -54,7 +54,7 @@ class Command:
         if sys.platform == "win32":
             raise JobError("outside programs need Linux or macOS. On Windows, start yours from a tiltmc.LimitState")
         try:
-            listed = given if isinstance(given, Sequence) else [given]
+            listed = cast(Sequence[str], given if isinstance(given, Sequence) else [given])
             typed = shlex.split(given) if isinstance(given, str) else [os.fspath(word) for word in listed]
             if not typed or "\0" in "".join(typed):
                 raise ValueError("it needs a program to run")

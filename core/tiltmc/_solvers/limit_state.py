@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -19,7 +19,7 @@ from tiltmc._solvers.payoff import AbstractSolverPayoff, input_names, input_shap
 
 @attrs.frozen
 class _Call:
-    g: Callable[..., Any]
+    g: Callable[..., object]
     layout: Layout
     by_place: list[str]
     by_name: list[str]
@@ -42,7 +42,7 @@ class LimitState(AbstractSolverPayoff):
     every call, so that none is repeated.
     """
 
-    g: Callable[..., Any] = unlisted(kw_only=False)
+    g: Callable[..., object] = unlisted(kw_only=False)
 
     executor: ClassVar = "processes"
 

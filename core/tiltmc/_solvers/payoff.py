@@ -1,12 +1,14 @@
 """What the payoffs that run a solver have in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tiltmc._base.arrays import Array
 from tiltmc._base.errors import JobError, brief
@@ -88,7 +90,7 @@ class AbstractSolverPayoff(ABC):
         if self._runs:
             self._runs.weigh(partial(_samples, paths), log_weights, law)
 
-    def _outputs(self, paths: Paths, names: Any) -> tuple[Array, Any]:
+    def _outputs(self, paths: Paths, names: Sequence[str]) -> tuple[Array, NDArray[np.bool_]]:
         """Return the outputs, `(len(names), n)`, and which runs failed."""
         runs = self._runs or Runs(Attempt(self.solver(paths.layout), self.on_error == "stop"))
         found = [entry.get("outputs") for entry in runs.entries(_samples(paths))]

@@ -4,7 +4,7 @@ import json
 import re
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import IO, Any, ClassVar
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from tiltmc._base.arrays import Array
 from tiltmc._base.errors import JobError, RunError, brief
@@ -104,11 +105,7 @@ class Program(AbstractSolverPayoff):
     executor: ClassVar = "threads"
 
     def __attrs_post_init__(self) -> None:
-        if (
-            not self.outputs
-            or len(set(self.outputs)) < len(self.outputs)
-            or not all(map(str.isidentifier, self.outputs))
-        ):
+        if not 0 < len(set(filter(str.isidentifier, self.outputs))) == len(self.outputs):
             raise JobError("expected one or more different words, which an expression can use", "outputs")
         if not isinstance(self.command, Command | None):
             object.__setattr__(self, "command", Command.of(self.command, [one.name for one in self.templates]))
@@ -129,24 +126,22 @@ class Program(AbstractSolverPayoff):
         return _Call(self.command, self.templates, layout, self.outputs, self.timeout)
 
     @cached_property
-    def _formulas(self) -> dict[Any, Formula]:
+    def _formulas(self) -> dict[object, Formula]:
         return {}
 
     def _formula(self, layout: Layout) -> Formula:
         if (names := tuple((shapes := input_shapes(layout)).items())) not in self._formulas:
             for name in shapes.keys() & set(self.outputs):
                 raise JobError(f"an input is already named {name}", "outputs")
-            variables, constants = (
-                shapes | dict.fromkeys(self.outputs, ()),
-                {**layout.constants, **(self.constants or {})},
-            )
+            variables = shapes | dict.fromkeys(self.outputs, ())
+            constants = {**layout.constants, **(self.constants or {})}
             formula = Formula(self.when, variables, constants, key="when", condition=True)
             if formula.shape or set(formula.variables).isdisjoint(self.outputs):
                 raise JobError("must be a single condition, which reads at least one of the `outputs`", "when")
             self._formulas[names] = formula
         return self._formulas[names]
 
-    def _look_up(self, paths: Paths) -> tuple[Any, Any]:
+    def _look_up(self, paths: Paths) -> tuple[Callable[[str], Array], NDArray[np.bool_]]:
         outputs, failed = self._outputs(paths, self.outputs)
         named = dict(zip(self.outputs, outputs, strict=True))
         return lambda name: named[name] if name in named else paths.variable(name), failed
