@@ -92,11 +92,22 @@ PROBLEMS = {
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
-@pytest.mark.parametrize(("kind", "name"), [(kind, name) for kind in REQUIRED for name in names(kind)])
+@pytest.mark.parametrize(
+    ("kind", "name"), [(kind, name) for kind in REQUIRED for name in names(kind) if name != "program"]
+)
 def test_every_built_in_conforms(kind, name, monkeypatch):
     if name == "any-measure":
         monkeypatch.setattr(MeanShift, "offers", set(MeanShift.offers) - {tiltmc.Trait.ON_REQUEST})
     check(kind, TABLES.get((kind, name), name), **PROBLEMS.get(name, {}))
+
+
+def test_a_limit_state_conforms():
+    check("payoff", tiltmc.LimitState(lambda x: 1 - x[0]))
+
+
+@pytest.mark.slow
+def test_a_program_conforms():
+    check("payoff", tiltmc.Program(["tr", "-cd", "0-9.,e-"], outputs=["a", "b"], when="a > 1"))
 
 
 def test_a_stepwise_esscher_transform_conforms():

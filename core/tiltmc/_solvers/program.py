@@ -141,7 +141,7 @@ class Program(AbstractSolverPayoff):
             self._formulas[names] = formula
         return self._formulas[names]
 
-    def _look_up(self, paths: Paths) -> tuple[Callable[[str], Array], NDArray[np.bool_]]:
+    def _look_up(self, paths: Paths) -> tuple[Callable[[str], Array | float], NDArray[np.bool_]]:
         outputs, failed = self._outputs(paths, self.outputs)
         named = dict(zip(self.outputs, outputs, strict=True))
         return lambda name: named[name] if name in named else paths.variable(name), failed
