@@ -13,6 +13,7 @@ nav:
       - expressions.md
       - results.md
       - warnings.md
+      - contracts.md
       - risk.md
       - engineering.md
       - scaling.md

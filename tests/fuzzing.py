@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import tiltmc
 from jobs import JOBS
+from support import MARKET
 from tiltmc._config.compose import compose
 from tiltmc._config.convert import keys_of
 from tiltmc._config.job import Settings, make_job
@@ -22,6 +23,9 @@ from tiltmc._files.request import Request
 
 WORDS = "x t path y c ( ) [ ] , : + - * ** / // % < >= == and or not if else 0 1 2.5 1e308 -1"
 WORDS += " sum max min abs log pow . ' # \n lambda"
+STATEMENTS = ["=", "+=", "v", "i", "pay(", "stop()", "bond(", "holder_may_stop(", "elif", ";", "\n    ", "for", "pass"]
+LINES = ["y += c[i]", "v = x", "z = v * y", "if y > x[0]:", "    pay(sum(z))", "    stop()", "else:", "pay(bond(2))"]
+LINES += ["issuer_may_stop(y)", "if t < 1: y = 1; stop()", "    z = 1", "v = 0", "pay(v[1] if y else 0)"]
 CELLS = [
     "1",
     "0.5",
@@ -73,6 +77,17 @@ def expressions(data):
         assert values.shape == (*formula.shape, 5)
 
 
+def statements(data):
+    pieces = st.sampled_from([*WORDS.split(" "), *STATEMENTS])
+    lines = st.lists(st.sampled_from(LINES) | st.lists(pieces, max_size=8).map(" ".join), max_size=5).map("\n".join)
+    events = [{"at": at, "do": data.draw(lines)} for at in ({"count": 3}, 1)]
+    contract = {"type": "contract", "variables": {"y": 0, "v": [1, 2]}, "constants": {"c": [1, 2, 3]}, "events": events}
+    with suppress(tiltmc.JobError):
+        parts = compose(make_job({"model": MARKET | {"assets": 2}, "payoff": contract}))[0]
+        problem = tiltmc.Problem(parts["model"], parts["payoff"]).prepared()
+        assert problem.evaluate(np.ones((5, problem.model.noise.dim)), scored=True, strict=False)[0].shape == (5,)
+
+
 def tables(data):
     body = data.draw(
         st.lists(st.sampled_from(CELLS), max_size=20).map(lambda cells: "".join(cells).encode())
@@ -103,7 +118,7 @@ def fuzz(reader, examples, seeded=True):
     chosen(given(st.data())(reader))()
 
 
-READERS = expressions, tables, jobs
+READERS = expressions, statements, tables, jobs
 
 if __name__ == "__main__":
     for reader in READERS:

@@ -24,6 +24,12 @@ JOBS = {
         "payoff": CALL,
         "rel_tol": 1e-3,
     },
+    "auto on a contract": {
+        "model": MARKET | {"vol": {"times": [0.5, 1], "forward": [0.3, 0.2]}},
+        "payoff": {"type": "contract", "events": [{"at": {"count": 4}, "do": "if x[0] > 120: pay(x[0]); stop()"}]},
+        "samples": 2**14,
+        "sensitivities": ["model.vol"],
+    },
     "auto on paths": {"model": _QUEUES, "payoff": {"type": "hit", **_OVERFLOW}, "samples": 2**14},
     "auto in continuous time": _CONTINUOUS | {"rel_tol": 1e-3},
     **{name: _RARE | {"estimator": name} for name in ("crude", "two-stage", "online", "sequential", "splitting")},

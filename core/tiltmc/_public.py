@@ -10,21 +10,27 @@ from tiltmc._base.random import Points, Stream, uniforms_from_digits
 from tiltmc._base.traits import Trait
 from tiltmc._config.component import changed, component, key
 from tiltmc._config.functions import Event
+from tiltmc._config.payments import Payments
 from tiltmc._config.registry import Registry, hookimpl, register
+from tiltmc._config.schedule import Calendar, Schedule
+from tiltmc._engine.items import cash_flow_table
 from tiltmc._engine.oracle import Batch, ClimbingOptimizer, IncrementalOptimizer, Optimizer, Oracle, Step, Tuning
 from tiltmc._engine.run import CostlyStrategy, Estimator, FiguresEstimator, PlacedMeasure, Run, Strategy
 from tiltmc._engine.series import AbstractSeries, Series
 from tiltmc._engine.stopping import Accumulator, sample_until_done
 from tiltmc._expression.assembly import Assembly
 from tiltmc._expression.formula import Constants, Formula
+from tiltmc._expression.script import Script
 from tiltmc._protocols.candidate import Candidate
-from tiltmc._protocols.component import Adopting, Checked
-from tiltmc._protocols.estimate import Estimate
+from tiltmc._protocols.component import Adopting, Checked, Pinned, Shiftable
+from tiltmc._protocols.estimate import Estimate, Part
 from tiltmc._protocols.executor import Executor, Mapper
 from tiltmc._protocols.measure import ChangeOfMeasure, DensityFamily, Family, ShiftFamily, TunableFamily, WideFamily
 from tiltmc._protocols.model import (
+    AlignedModel,
     CompositeModel,
     ControlledModel,
+    DatedModel,
     InputsModel,
     Model,
     RefinableModel,
@@ -39,9 +45,11 @@ from tiltmc._protocols.payoff import (
     ConstantPayoff,
     DatedPayoff,
     DelegatingPayoff,
+    ItemizedPayoff,
     Margins,
     MarginsPayoff,
     Payoff,
+    PreparedPayoff,
     ScoredPayoff,
     SettledPayoff,
     SummedPayoff,
@@ -72,6 +80,7 @@ __all__ = [  # noqa: RUF022
     "estimate",
     "sweep",
     "Event",
+    "Payments",
     "LimitState",
     "Program",
     "Result",
@@ -115,6 +124,12 @@ __all__ = [  # noqa: RUF022
     "WatchingPayoff",
     "DatedPayoff",
     "BranchingPayoff",
+    "PreparedPayoff",
+    "ItemizedPayoff",
+    "DatedModel",
+    "AlignedModel",
+    "Pinned",
+    "Shiftable",
     "MarginsPayoff",
     "SummedPayoff",
     "Margins",
@@ -156,6 +171,9 @@ __all__ = [  # noqa: RUF022
     "Layout",
     "Paths",
     "Formula",
+    "Script",
+    "Schedule",
+    "Calendar",
     "Constants",
     "Assembly",
     "Walk",
@@ -189,4 +207,6 @@ __all__ = [  # noqa: RUF022
     "Accumulator",
     "sample_until_done",
     "Estimate",
+    "Part",
+    "cash_flow_table",
 ]

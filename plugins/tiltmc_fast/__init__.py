@@ -17,6 +17,7 @@ def _numpy_has_fast_exp() -> bool:
 def tiltmc_register(registry: tiltmc.Registry) -> None:
     if find_spec("numba"):
         registry.add_kernel("normal-quantiles", "tiltmc_fast._normals:normal_quantiles")
+        registry.add_kernel("routine", "tiltmc_fast._routines:routine")
         registry.add_kernel("chain-events", "tiltmc_fast._events:chain_events")
         registry.add_kernel("compound-paths", "tiltmc_fast._arrivals:compound_paths")
         registry.add_kernel("heston-variances", "tiltmc_fast._heston:quadratic_exponential")

@@ -1,18 +1,20 @@
 """Asset models and option contracts."""
 
 import tiltmc
-from tiltmc_finance._abilities import BridgedModel, ConditionalModel, CorrelatedModel, LognormalModel
+from tiltmc_finance._abilities import BridgedModel, ConditionalModel, CorrelatedModel, CurvedModel, LognormalModel
 from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
 from tiltmc_finance._barrier import Barrier
 from tiltmc_finance._black_scholes import BlackScholes
 from tiltmc_finance._bns import Bns
+from tiltmc_finance._contracts import TermSheet
+from tiltmc_finance._curves import CashDividends, Curve
 from tiltmc_finance._heston import Heston
 from tiltmc_finance._jump_diffusions import Kou, Merton
 from tiltmc_finance._local_vol import LocalVol
 from tiltmc_finance._market import AbstractMarket
 from tiltmc_finance._options import Call, DigitalCall, DigitalPut, Put, Straddle
 from tiltmc_finance.exercise.chaos_dual import ChaosDual
-from tiltmc_finance.exercise.contract import ExercisablePayoff, Exercise
+from tiltmc_finance.exercise.contract import ExercisablePayoff, Exercise, PartyPayoff
 from tiltmc_finance.exercise.longstaff_schwartz import LongstaffSchwartz
 from tiltmc_finance.exercise.primal_dual import PrimalDual
 from tiltmc_processes import PeriodicModel
@@ -25,9 +27,12 @@ __all__ = [
     "Bns",
     "BridgedModel",
     "Call",
+    "CashDividends",
     "ChaosDual",
     "ConditionalModel",
     "CorrelatedModel",
+    "Curve",
+    "CurvedModel",
     "DigitalCall",
     "DigitalPut",
     "ExercisablePayoff",
@@ -38,10 +43,12 @@ __all__ = [
     "LognormalModel",
     "LongstaffSchwartz",
     "Merton",
+    "PartyPayoff",
     "PeriodicModel",
     "PrimalDual",
     "Put",
     "Straddle",
+    "TermSheet",
 ]
 
 
@@ -58,6 +65,7 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("payoff", "digital-call", DigitalCall)
     registry.add("payoff", "digital-put", DigitalPut)
     registry.add("payoff", "straddle", Straddle)
+    registry.add("payoff", "contract", TermSheet)
     registry.add("estimator", "longstaff-schwartz", LongstaffSchwartz)
     registry.add("estimator", "chaos-dual", ChaosDual)
     registry.add("estimator", "primal-dual", PrimalDual)

@@ -12,6 +12,13 @@ class BridgedModel(Protocol):
         """Return the variance of the log prices over the walk's last step, `(assets, n or 1)`."""
 
 
+class CurvedModel(Model, Protocol):
+    """An asset model whose drift or variance changes at some times. A continuous barrier looks at the prices then."""
+
+    @property
+    def breaks(self) -> Array: ...
+
+
 class CorrelatedModel(Protocol):
     """An asset model that says whether its assets move together. Their bridges are then not independent."""
 

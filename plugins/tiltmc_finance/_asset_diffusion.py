@@ -1,9 +1,12 @@
 """What the asset models with a time grid share."""
 
 from functools import cached_property
+from typing import Self
+
+import numpy as np
 
 from tiltmc import Array, Trait, component
-from tiltmc_finance._market import AbstractMarket
+from tiltmc_finance._market import AbstractMarket, as_written
 from tiltmc_processes import AbstractDiffusion
 
 
@@ -23,6 +26,28 @@ class AbstractAssetDiffusion(AbstractDiffusion, AbstractMarket):
     def ends(self) -> Array:
         return self.grid
 
+    @property
+    def _today(self) -> float:
+        return self.today or 0.0
+
     @cached_property
     def initial(self) -> Array:
         return self.column(self.spot)[:, 0]
+
+    @property
+    def _takes_cash(self) -> bool:
+        return as_written(self, AbstractDiffusion, "advance")
+
+    def refined(self, times: Array) -> Self:
+        """The grid also takes the times of any cash dividends that it lacks."""
+        lacking = [time for time in self._cash if not np.isclose(times, time, 1e-9, 0).any()]
+        return super().refined(np.union1d(times, lacking) if lacking else times)
+
+    def _taken(self, state: Array, t: float, later: float, normals: Array) -> Array:
+        state = self.step(state, t, later - t, normals)
+        if later in self._cash:
+            return np.vstack([np.maximum(state[: self.size] - self._cash[later], 0), state[self.size :]])
+        return state
+
+    def _curve_rows(self, times: Array) -> Array:
+        return np.vstack([np.empty((0, len(times))), *(curve.at(times) for curve in self._curves.values())])

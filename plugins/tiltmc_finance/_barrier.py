@@ -18,6 +18,33 @@ class Barrier:
     monitoring: Literal["discrete", "continuous"] = key(
         "When it is watched: at the start and on the dates, or at all times up to the maturity.", default="discrete"
     )
+    rebate: float | None = key("Cash paid if the option is knocked out, or is never knocked in.", default=None, least=0)
+    rebate_at: Literal["touch", "maturity"] | None = key(
+        "When the rebate is paid. For `out` it is `touch` if absent; for `in` it can only be `maturity`.", default=None
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if self.rebate_at and self.rebate is None:
+            raise JobError("has no meaning without `rebate`", "rebate_at")
+        if (self.knock, self.rebate_at) == ("in", "touch"):
+            raise JobError("must be 'maturity' for a knock-in, whose rebate is for never touching", "rebate_at")
+
+    @property
+    def pays_at_touch(self) -> bool:
+        return self.rebate is not None and self.knock == "out" and self.rebate_at != "maturity"
+
+    def rebated(self, paths: Paths, survival: Array) -> Array:
+        """Return today's value of the rebate on each path."""
+        layout, rebate = paths.layout, self.rebate or 0.0
+        if not self.pays_at_touch:
+            return rebate * layout.discount * (survival if self.knock == "in" else 1 - survival)
+        if self.touched_at_start(layout):
+            return np.full(len(paths), rebate)
+        if self.monitoring == "continuous":
+            return rebate * paths.memory["touch"]
+        assert paths.observed is not None
+        touched = self.clearance(paths.observed.reshape(-1, 1, *layout.shape), layout).reshape(len(paths), -1) <= 0
+        return rebate * (1 - survival) * layout.discounts(np.asarray(layout.dates))[touched.argmax(axis=1)]
 
     def check(self, model: Any) -> list[Notice]:
         layout = model.layout
@@ -49,7 +76,7 @@ class Barrier:
 
     def watcher(self) -> Crossing | None:
         lower, upper = (None if level is None else np.reshape(level, (-1, 1)) for level in (self.lower, self.upper))
-        return Crossing(lower, upper) if self.monitoring == "continuous" else None
+        return Crossing(lower, upper, self.pays_at_touch) if self.monitoring == "continuous" else None
 
     def survival(self, paths: Paths) -> tuple[Array, Array]:
         """Return each path's chance of being untouched, and its least distance from a level as a share of the spot."""

@@ -16,8 +16,9 @@ class BlackScholes(AbstractLognormal):
     def prices(self, noise: Array) -> Array:
         """Return the prices on the grid, `(grid, assets, n)`."""
         if self.noise.dim == 0:
-            growth = np.exp((self.rate - self.column(self.dividend)) * self.grid[:, None, None])
-            return np.broadcast_to(self.column(self.spot) * growth, (*growth.shape[:2], len(noise)))
+            today = np.full(len(self.grid), self.today or 0)
+            growth = np.exp(self.growth(today, self.grid - today))
+            return np.broadcast_to(self.column(self.spot) * growth, (len(self.grid), self.size, len(noise)))
         logs = self.brownian(noise.T)
         logs += self.median
         return exponentiated(logs)
@@ -27,9 +28,10 @@ class BlackScholes(AbstractLognormal):
 
     def steepest(self, weights: Array) -> Array:
         """Return the gradient, in the normals, of the log prices' sum with `(grid, assets)` weights."""
-        later = np.cumsum(weights[::-1], axis=0)[::-1, :, None] * self.column(self.vol)
-        return (self.mixing.apply(later) * np.sqrt(self.lengths)[:, None, None]).ravel()
+        if self._cash:  # the log prices are then not linear
+            return np.zeros(self.noise.dim)
+        return self._mixed(np.cumsum(weights[::-1], axis=0)[::-1, :, None] * self._deviations).ravel()
 
     def log_variance(self, walk: Walk) -> Array:
         """Return the variance of the log prices over the walk's last step."""
-        return self.column(self.vol) ** 2 * walk.elapsed
+        return self.variances(walk.t - walk.elapsed, walk.t)

@@ -7,12 +7,12 @@ are normal with a covariance in closed form, so the simulation is exact.
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
-from tiltmc import Array, GaussianNoise, JobError, Model, Notice, NumberOrVector, Paths, changed, component, key
+from tiltmc import Array, GaussianNoise, JobError, Model, Notice, NumberOrVector, Paths, component, key
 from tiltmc_finance._market import AbstractMarket, accumulate, decayed, exponentiated
 from tiltmc_finance._sources import COMMON, OWN, Sources, infinite_variance
 from tiltmc_processes import JumpNoise, Jumps, Period
@@ -51,6 +51,9 @@ class Bns(AbstractMarket):
     variance: NumberOrVector = key("The variances today: 0.04 is a volatility of 20%.", least=0)
     jumps: VarianceJumps | None = key(OWN, default=None)
     common_jumps: VarianceJumps | None = key(COMMON, default=None)
+
+    on_calendar: ClassVar = True
+    scales: ClassVar = True
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
@@ -155,7 +158,7 @@ class Bns(AbstractMarket):
         leverage = self._sources["leverage"]
         compensator = self._reached @ (self._rates * leverage / (self._sources["size_rate"] - leverage))
         logs = np.sqrt(totals) * normals - totals / 2
-        logs += (self.rate - self.column(self.dividend) - compensator[:, None]) * lengths
+        logs += self.growth(self.grid - self.lengths, self.lengths) - compensator[:, None] * lengths
         if leverage.any():
             logs += self._gathered(events, events.sizes * leverage[events.sources], count)
         return state[: self.size] * exponentiated(accumulate(logs)), variances[-1]
@@ -165,8 +168,8 @@ class Bns(AbstractMarket):
 
     def _moved(self, state: Array, noise: Jumps) -> Array:
         prices, variances = self._simulated(state, noise)
-        return np.concatenate([prices[-1], variances])
+        return np.concatenate([(self._after_cash(prices) if self._cash else prices)[-1], variances])
 
     def period(self, date: int) -> Period:
-        short = changed(self, maturity=float(self.lengths[date]), dates=1)
+        short = self._between(date)
         return Period(short.noise, short._moved)

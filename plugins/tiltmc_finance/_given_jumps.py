@@ -43,8 +43,7 @@ class GivenJumps:
     @cached_property
     def covariances(self) -> Array:
         """Those of the Brownian increments with Y, `(grid, assets, 1)`."""
-        model, vols = self.model, self.model.column(self.model.vol)
-        return model.lengths[:, None, None] * vols * (model.correlations @ (vols * self._later))
+        return self.model.covariances(self._later)
 
     def paths(self, noise: Jumps) -> Paths:
         model, count, covariances = self.model, len(noise), self.covariances

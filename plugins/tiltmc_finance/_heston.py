@@ -7,7 +7,7 @@ W = rho B + sqrt(1 - rho**2) B', where the B have the assets' `correlation` and 
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from tiltmc import (
     supports,
 )
 from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
+from tiltmc_finance._curves import Curves, Pieces, greatest, has_curve
 from tiltmc_finance._given_variance import GivenEulerVariance, GivenVariance
 from tiltmc_finance._heston_steps import euler_step, qe_step, quadratic_exponential
 from tiltmc_finance._market import accumulate, as_written, decayed, exponentiated
@@ -39,15 +40,17 @@ class Heston(AbstractAssetDiffusion):
     """Stochastic variances that revert to a mean."""
 
     variance: NumberOrVector = key("The variances today: 0.04 is a volatility of 20%.", least=0)
-    kappa: NumberOrVector = key("The rates of reversion.", least=0)
-    theta: NumberOrVector = key("The long-run variances.", least=0)
-    vol_of_vol: NumberOrVector = key("The volatilities of the variances.", least=0)
-    rho: NumberOrVector = key("The correlation of each asset with its variance.", least=-1, most=1)
+    kappa: Curves = key("The rates of reversion.", least=0)
+    theta: Curves = key("The long-run variances.", least=0)
+    vol_of_vol: Curves = key("The volatilities of the variances.", least=0)
+    rho: Curves = key("The correlation of each asset with its variance.", least=-1, most=1)
     scheme: Literal["qe", "euler", "log-euler", "milstein"] = key(
         "Andersen's quadratic-exponential scheme; Euler's with full truncation, on the prices or their logs; or "
         "`log-euler` with Milstein's term in the variance.",
         default="qe",
     )
+
+    on_calendar: ClassVar = True
 
     def asset_keys(self) -> dict[str, Any]:
         return super().asset_keys() | {name: getattr(self, name) for name in _KEYS}
@@ -66,7 +69,23 @@ class Heston(AbstractAssetDiffusion):
 
     @cached_property
     def _columns(self) -> list[Array]:
-        return [self.column(getattr(self, name)) for name in _KEYS]
+        return [self.column(greatest(getattr(self, name))) for name in _KEYS]
+
+    @cached_property
+    def _curves(self) -> dict[str, Pieces]:
+        curves = dict(super()._curves)
+        for name, value in self.asset_keys().items():
+            if name in _KEYS and has_curve(value):
+                curves[name] = Pieces.of(value, name, terms=False, within=(-1, 1) if name == "rho" else (0, np.inf))
+        return curves
+
+    def _over(self, t: float, length: float) -> list[Array]:
+        """Return `kappa`, `theta`, `vol_of_vol` and `rho` for a step."""
+        ones, curves = np.ones((self.size, 1)), self._curves
+        return [
+            ones * curves[name].mean(t, length, 1 + (name == "vol_of_vol")) if name in curves else column
+            for name, column in zip(_KEYS[1:], self._columns[1:], strict=True)
+        ]
 
     @property
     def motions(self) -> int:
@@ -77,20 +96,20 @@ class Heston(AbstractAssetDiffusion):
         return np.concatenate([self.column(self.spot), self.column(self.variance)])[:, 0]
 
     @cached_property
-    def _known_terms(self) -> dict[float, Array]:
+    def _known_terms(self) -> dict[tuple[float, float], Array]:
         return {}
 
-    def _qe_terms(self, length: float) -> Array:
+    def _qe_terms(self, t: float, length: float) -> Array:
         """Return a row for each asset, for a step of this length.
 
         It holds the intercept and slope, in v, of the mean of v', of the surprise's variance, and of the mean
         integral of v; vol_of_vol and rho; what a unit surprise adds to the integrals of sqrt(v) dW and of v; and
         the growth.
         """
-        if length not in self._known_terms:
-            _, kappa, theta, xi, rho = self._columns
+        if (step := (t * bool(self._curves), length)) not in self._known_terms:
+            kappa, theta, xi, rho = self._over(t, length)
             kept, span = np.exp(-kappa * length), decayed(kappa, length)
-            weight, growth = span / (1 + kept), (self.rate - self.column(self.dividend)) * length
+            weight, growth = span / (1 + kept), self.growth(t, length)
             moments = (
                 theta * kappa * span,
                 kept,
@@ -99,24 +118,24 @@ class Heston(AbstractAssetDiffusion):
                 theta * (length - span),
                 span,
             )
-            self._known_terms[length] = np.hstack([*moments, xi, rho, 1 + kappa * weight, weight * xi, growth])
-        return self._known_terms[length]
+            self._known_terms[step] = np.hstack([*moments, xi, rho, 1 + kappa * weight, weight * xi, growth])
+        return self._known_terms[step]
 
-    def _euler_terms(self, length: float) -> Array:
+    def _euler_terms(self, t: float, length: float) -> Array:
         """Return a row for each asset: the length, four keys, the growth, and the factor of Milstein's term."""
-        if length not in self._known_terms:
-            _, kappa, theta, xi, rho = self._columns
-            growth, milstein = (self.rate - self.column(self.dividend)) * length, xi * xi * length / 4
+        if (step := (t * bool(self._curves), length)) not in self._known_terms:
+            kappa, theta, xi, rho = self._over(t, length)
+            growth, milstein = self.growth(t, length), xi * xi * length / 4
             columns = self.column(length), kappa, theta, xi, rho, growth, milstein * (self.scheme == "milstein")
-            self._known_terms[length] = np.hstack(columns)
-        return self._known_terms[length]
+            self._known_terms[step] = np.hstack(columns)
+        return self._known_terms[step]
 
     def step(self, state: Array, t: float, length: float, normals: Array) -> Array:
         own, other = self.mixing.apply(normals[: self.size]), normals[self.size :]
         if self.scheme == "qe":
-            return compiled("heston-qe", qe_step)(state, own, other, self._qe_terms(length))
+            return compiled("heston-qe", qe_step)(state, own, other, self._qe_terms(t, length))
         logged = self.scheme != "euler"
-        return compiled("heston-euler", euler_step)(state, own, other, self._euler_terms(length), logged)
+        return compiled("heston-euler", euler_step)(state, own, other, self._euler_terms(t, length), logged)
 
     def shortcut(self, watcher: Any, noise: Any) -> Paths | None:
         """Given the variance's path, the rest of a price's noise between two dates is one normal.
@@ -126,19 +145,22 @@ class Heston(AbstractAssetDiffusion):
         looks = watcher is not None and not (supports(watcher, PassiveWatcher) and watcher.passive)
         if looks or self.scheme != "qe" or self.correlated or not isinstance(noise, np.ndarray) or not self.maturity:
             return None
-        if not self._as_written:
+        if not self._as_written or "rho" in self._curves:
             return None
         scheme, rho = compiled("heston-variances", quadratic_exponential), self._columns[-1]
         rest, lengths = np.sqrt(1 - rho * rho), np.diff(self.clock)
+        starts, spans = self.clock.tolist(), lengths.tolist()
         normals = noise.T.reshape(len(lengths), 2, self.size, -1)
         variances, logs = (
             np.repeat(self._columns[0], len(noise), axis=1),
             np.zeros((len(self.grid), self.size, len(noise))),
         )
-        for date, (first, last) in enumerate(pairwise(np.searchsorted(self.clock, np.append(0, self.grid)))):
+        for date, (first, last) in enumerate(
+            pairwise(np.searchsorted(self.clock, np.append(self.clock[0], self.grid)))
+        ):
             spread = np.zeros(variances.shape)
-            for length, (own, other) in zip(lengths[first:last].tolist(), normals[first:last], strict=True):
-                variances, mean, more = scheme(variances, rho * own + rest * other, self._qe_terms(length))
+            for t, length, (own, other) in zip(*(part[first:last] for part in (starts, spans, normals)), strict=True):
+                variances, mean, more = scheme(variances, rho * own + rest * other, self._qe_terms(t, length))
                 logs[date] += mean
                 spread += more
             own, other = np.tensordot(np.sqrt(lengths[first:last] / self.lengths[date]), normals[first:last], 1)
@@ -146,14 +168,15 @@ class Heston(AbstractAssetDiffusion):
         return self.observed(self.column(self.spot) * exponentiated(accumulate(logs)))
 
     def schedule(self, times: Array) -> Array:
-        return np.empty((0, len(times))) if self._as_written else super().schedule(times)
+        return self._curve_rows(times) if self._as_written else super().schedule(times)
 
     @property
     def _as_written(self) -> bool:
         return as_written(self, Heston, "begin", "advance", "step")
 
     def conditioned(self, weights: Array) -> GivenVariance | None:
-        alone = self.size == 1 and not weights[:-1].any() and self.maturity > 0
+        alone = self.size == 1 and not weights[:-1].any() and self.maturity > 0 and not self._cash
+        alone &= self.scheme == "qe" or "rho" not in self._curves
         lognormal = self.scheme != "euler" and abs(self._columns[-1]).max() < 1 and self._as_written
         if not (alone and lognormal and self._columns[0].item()):
             return None
@@ -161,7 +184,12 @@ class Heston(AbstractAssetDiffusion):
             (GivenVariance, self._qe_terms) if self.scheme == "qe" else (GivenEulerVariance, self._euler_terms)
         )
         lengths = np.diff(self.clock)
-        return rest(self.layout, GaussianNoise(len(lengths), lengths), self.initial, np.vstack([*map(terms, lengths)]))
+        return rest(
+            self.layout,
+            GaussianNoise(len(lengths), lengths),
+            self.initial,
+            np.vstack([*map(terms, self.clock, lengths)]),
+        )
 
     def log_variance(self, walk: Walk) -> Array:
         assert walk.previous is not None

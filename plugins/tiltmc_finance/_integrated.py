@@ -188,7 +188,8 @@ class _ConditionalMean:
 def _underlying(option: Any, layout: Layout, shares: Array) -> tuple[Array, float, bool] | None:
     """Return the `(dates, assets)` weights, the fixed part, and whether they apply to the logs; None if neither do."""
     dates, weights = len(np.asarray(layout.dates)), np.zeros((len(stops(layout)), len(shares)))
-    count = dates + option.include_spot if option.average else 1
+    past = np.empty(0) if option.fixings is None else option.fixings
+    count = dates + option.include_spot + len(past) if option.average else 1
     weights[slice(dates) if option.average else -1] = shares / count
     single = len(shares) == 1 and option.weights is None
     geometric = option.average == "geometric" if single else option.on == "geometric"
@@ -196,7 +197,8 @@ def _underlying(option: Any, layout: Layout, shares: Array) -> tuple[Array, floa
     if mixed or shares.min() < 0 or not shares.any() or not (single or option.on in ("basket", "geometric")):
         return None
     start = np.asarray(layout.start)
-    return weights, float(shares @ (np.log(start) if geometric else start)) / count * option.include_spot, geometric
+    start, past = (np.log(start), np.log(past)) if geometric else (start, past)
+    return weights, float(shares @ start * option.include_spot + past.sum()) / count, geometric
 
 
 def integrated(option: Any, model: Any, shares: Array, line: Array | None) -> Problem | None:

@@ -64,7 +64,7 @@ class AbstractJumpDiffusion(AbstractLognormal):
     def offsets(self) -> Array:
         """The log prices with no noise, `(grid, assets, 1)`."""
         compensator = self.sources.felt((self.sources["intensity"] * (self.growths() - 1))[:, None])
-        return self.median - compensator * self.grid[:, None, None]
+        return self.median - compensator * (self.grid[:, None, None] - (self.today or 0))
 
     def jumped(self, noise: Jumps) -> Array:
         """Return what the jumps add to the log prices in each step, `(grid, assets or 1, n)`."""
@@ -83,7 +83,9 @@ class AbstractJumpDiffusion(AbstractLognormal):
         return None
 
     def conditioned(self, weights: Array) -> GivenJumps | None:
-        if not (as_written(self, AbstractJumpDiffusion, "paths", "increments") and self.noise.means.any()):
+        if self._cash or not (
+            as_written(self, AbstractJumpDiffusion, "paths", "increments") and self.noise.means.any()
+        ):
             return None
         # Dates that the underlying does not use would only split the noise into more dimensions.
         model, weights = (self, weights) if weights[:-1].any() else (changed(self, dates=1), weights[-1:])

@@ -1,25 +1,48 @@
 """dS = S ((rate - dividend) dt + vol(S, t) dW), for each asset (Lelong 2017, section 4.4.3)."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
+import attrs
 import numpy as np
 
 from tiltmc import Array, Constants, JobError, Walk, changed, component, key
 from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
+from tiltmc_finance._curves import Curve, Pieces, greatest, has_curve
 from tiltmc_finance._market import exponentiated
 from tiltmc_processes import Coefficient, Function, Texts, second_order
 
 _NUDGE = 1e-6  # of a price, for the slope of the volatility: near the root of the rounding error
 
 
+@attrs.frozen(eq=False)
+class _Quoted(Coefficient):
+    """A curve of volatilities."""
+
+    pieces: Pieces
+    shape: tuple[int, ...] = ()
+
+    def __call__(self, x: Array, t: float) -> Array:
+        return np.full(x.shape[-1], self.pieces.at(t).item())
+
+    def reads(self, name: str) -> bool:
+        return name == "t"
+
+    def over_step(self, x: Array, t: float, length: float, *, squared: bool = False) -> Array:
+        return np.full(x.shape[-1], self.pieces.mean(t, length, 2).item())
+
+    def over_time(self, x: Array, times: Any) -> Array:
+        return self.pieces.at(times)
+
+
 @component
 class LocalVol(AbstractAssetDiffusion):
     """Each asset's volatility is a function of its price and the time."""
 
-    vol: Texts | Function = key(
-        "An expression of `x`, each asset's own price, and `t`; or a list, with one for each asset. From Python, "
-        "also a function `f(x, t)`."
+    vol: Texts | Function | Curve | Sequence[str | float | Curve] = key(
+        "An expression of `x`, each asset's own price, and `t`, or a curve; or a list, with one for each asset. "
+        "From Python, also a function `f(x, t)`."
     )
     scheme: Literal["log-euler", "euler", "milstein", "platen"] = key(
         "Euler's scheme on the log prices or on the prices, Milstein's on the prices, or Platen's of weak order 2 on "
@@ -28,6 +51,8 @@ class LocalVol(AbstractAssetDiffusion):
     )
     constants: Constants | None = key("Named numbers, vectors and matrices.", default=None)
 
+    on_calendar: ClassVar = True
+
     def __attrs_post_init__(self) -> None:
         if not self._given:
             raise JobError("must not be empty", "vol")
@@ -35,35 +60,41 @@ class LocalVol(AbstractAssetDiffusion):
         _ = self._vol
 
     def asset_keys(self) -> dict[str, Any]:
-        numbers = [vol if isinstance(vol, float) else 0.0 for vol in self._given.values()]
+        numbers = [greatest(vol) if isinstance(vol, float) or has_curve(vol) else 0.0 for vol in self._given.values()]
         return super().asset_keys() | {"vol": numbers[0] if "vol" in self._given else numbers}
 
     @cached_property
     def _given(self) -> dict[str, Any]:
-        if isinstance(self.vol, str | float) or callable(self.vol):
+        if not isinstance(self.vol, tuple):
             return {"vol": self.vol}
         return {f"vol[{at}]": vol for at, vol in enumerate(self.vol)}
 
     @cached_property
     def _vol(self) -> list[Coefficient]:
-        return [Coefficient.of(vol, None, self.constants, name) for name, vol in self._given.items()]
+        return [
+            _Quoted(Pieces.of(vol, name, squared=True, within=(0, np.inf)))
+            if has_curve(vol)
+            else Coefficient.of(vol, None, self.constants, name)
+            for name, vol in self._given.items()
+        ]
 
     @property
     def motions(self) -> int:
         return self.size
 
     def _vols(self, prices: Array, t: float, length: float) -> Array:
-        """Return the volatilities of a step. All schemes but Platen's take those at its start."""
+        """Return the volatilities of a step. All schemes but Platen's take an expression's at its start."""
 
         def of(vol: Coefficient, row: Array) -> Array:
-            return vol.over_step(row, t, length, squared=True) if self.scheme == "platen" else vol(row, t)
+            whole = self.scheme == "platen" or isinstance(vol, _Quoted)
+            return vol.over_step(row, t, length, squared=True) if whole else vol(row, t)
 
         if len(self._vol) == 1:
             return of(self._vol[0], prices.ravel()).reshape(prices.shape)
         return np.array([of(vol, row) for vol, row in zip(self._vol, prices, strict=True)])
 
     def schedule(self, times: Array) -> Array:
-        return self._over_time(self._usual_states, times)
+        return np.vstack([self._over_time(self._usual_states, times), self._curve_rows(times)])
 
     def _over_time(self, prices: Array, times: Array) -> Array:
         rows = prices.reshape(len(self._vol), -1) if len(self._vol) > 1 else [np.unique(prices[:2])]
@@ -82,7 +113,7 @@ class LocalVol(AbstractAssetDiffusion):
         def drifts(logs: Array) -> Array:
             return growth - vols(logs) ** 2 / 2
 
-        growth, now = self.rate - self.column(self.dividend), self._vols(prices, t, length)
+        growth, now = self.growth(t, length) / length, self._vols(prices, t, length)
         logs = second_order(np.zeros(1), (growth - now**2 / 2, drifts), (now, vols), length, normals)
         return prices * exponentiated(logs)
 
@@ -90,7 +121,7 @@ class LocalVol(AbstractAssetDiffusion):
         if self.scheme == "platen" and any(vol.reads("x") for vol in self._vol):
             return self._platen(state, t, length, self.mixing.apply(normals))
         normals, deviations = self.mixing.apply(normals), self._vols(state, t, length) * length**0.5
-        growth = (self.rate - self.column(self.dividend)) * length
+        growth = self.growth(t, length)
         if self.scheme in ("log-euler", "platen"):
             return state * exponentiated(growth + deviations * (normals - 0.5 * deviations))
         change = growth + deviations * normals

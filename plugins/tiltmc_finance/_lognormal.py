@@ -2,23 +2,27 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
-from tiltmc import Array, GaussianNoise, NumberOrVector, Paths, changed, component, key
+from tiltmc import Array, GaussianNoise, Paths, changed, component, key
+from tiltmc_finance._curves import Curves, Pieces, greatest, has_curve
 from tiltmc_finance._market import AbstractMarket, accumulate
 from tiltmc_processes import Period
 
-_DENSE_DIM = 64
+_DENSE_DIM = 64  # beyond it, a running sum costs less than the product
 
 
 @component
 class AbstractLognormal(AbstractMarket, ABC):
     """Prices whose logs have independent increments, with a Brownian part."""
 
-    vol: NumberOrVector = key("The volatilities: 0.2 is 20% a year.", least=0)
+    vol: Curves = key("The volatilities: 0.2 is 20% a year.", least=0)
+
+    on_calendar: ClassVar = True
+    scales: ClassVar = True
 
     @abstractmethod
     def paths(self, noise: Any) -> Paths: ...
@@ -27,22 +31,57 @@ class AbstractLognormal(AbstractMarket, ABC):
         return super().asset_keys() | {"vol": self.vol}
 
     @cached_property
+    def _curves(self) -> dict[str, Pieces]:
+        own = {"vol": Pieces.of(self.vol, "vol", squared=True, within=(0, np.inf))} if has_curve(self.vol) else {}
+        return super()._curves | own
+
+    @cached_property
     def gaussian(self) -> GaussianNoise:
-        random = self.maturity > 0 and np.any(self.vol)
+        random = self.maturity > 0 and np.any(greatest(self.vol))
         return GaussianNoise(len(self.grid) * self.size, self.lengths) if random else GaussianNoise(0)
 
     @cached_property
     def median(self) -> Array:
         """The median log prices with no jumps, `(grid, assets, 1)`."""
-        growth = self.rate - self.column(self.dividend) - self.column(self.vol) ** 2 / 2
-        return np.log(self.column(self.spot)) + growth * self.grid[:, None, None]
+        today = np.full(len(self.grid), self.today or 0)
+        return (
+            np.log(self.column(self.spot))
+            + self.growth(today, self.grid - today)
+            - self.variances(today, self.grid) / 2
+        )
+
+    def variances(self, starts: Any, ends: Any) -> Array:
+        """Return those of the Brownian parts between two times, `(assets or 1, 1)`, or between two arrays of them."""
+        if "vol" in self._curves:
+            return self._curves["vol"].integral(starts, ends, 2)
+        return self.column(self.vol) ** 2 * np.asarray(ends - starts)[..., None, None]
+
+    @cached_property
+    def _deviations(self) -> Array:
+        return np.sqrt(self.variances(self.grid - self.lengths, self.grid))
+
+    @cached_property
+    def _roots(self) -> Array | None:
+        """Roots of each step's own correlations. They are lower than the job's where two curves differ in shape."""
+        if not (self.correlated and (vols := self._curves.get("vol")) and len(vols.values) > 1):
+            return None
+        overlaps = np.einsum("sp,ip,jp->sij", vols.spans(self.grid - self.lengths, self.grid), vols.values, vols.values)
+        scales = np.maximum(self._deviations, 1e-150)
+        sizes, vectors = np.linalg.eigh(self.correlations * overlaps / scales / scales.swapaxes(1, 2))
+        return (vectors * np.sqrt(np.maximum(sizes, 0))[:, None]) @ vectors.swapaxes(1, 2)
+
+    def _mixed(self, normals: Array) -> Array:
+        return self.mixing.apply(normals) if self._roots is None else self._roots @ normals
+
+    def covariances(self, weights: Array) -> Array:
+        """Return those of the Brownian increments with their sum under `(grid, assets, 1)` weights."""
+        return self._deviations * self._mixed(self._mixed(self._deviations * weights))
 
     def increments(self, normals: Array) -> Array:
         """Return the Brownian part's increments, `(grid, assets, n)`, for `(dim, n)` normals."""
         if not len(normals):
             return np.zeros((len(self.grid), self.size, normals.shape[1]))
-        mixed = self.mixing.apply(normals.reshape(len(self.grid), self.size, -1))
-        return mixed * (np.sqrt(self.lengths)[:, None, None] * self.column(self.vol))
+        return self._mixed(normals.reshape(len(self.grid), self.size, -1)) * self._deviations
 
     @cached_property
     def _loadings(self) -> Array:
@@ -58,11 +97,10 @@ class AbstractLognormal(AbstractMarket, ABC):
     @cached_property
     def _periods(self) -> list[Period]:
         """Periods whose lengths differ only by rounding share one model."""
-        shares = np.round(self.lengths / (self.maturity or 1), 13)
+        shares = self._stops if self._cash or self._curves else np.round(self.lengths / (self.maturity or 1), 13)
         _, firsts, owners = np.unique(shares, return_index=True, return_inverse=True)
-        keys = {"spot": 1.0, "assets": self.size, "dates": 1}
-        units: list[Any] = [changed(self, maturity=length, **keys) for length in self.lengths[firsts].tolist()]
-        return [Period(units[at].noise, _Growth(units[at])) for at in owners]
+        growths = [_Growth.of(self._between(date)) for date in firsts.tolist()]
+        return [Period(growths[at].unit.noise, growths[at]) for at in owners]
 
     def period(self, date: int) -> Period:
         return self._periods[date]
@@ -70,7 +108,18 @@ class AbstractLognormal(AbstractMarket, ABC):
 
 @attrs.frozen(eq=False)
 class _Growth:
-    unit: AbstractLognormal
+    """`unit` is the model of one period from prices of 1, and with no cash dividends."""
+
+    period: AbstractLognormal
+    unit: Any
+
+    @classmethod
+    def of(cls, period: AbstractLognormal) -> "_Growth":
+        dates = period.grid if period._cash else 1
+        return cls(period, changed(period, spot=1.0, assets=period.size, dates=dates, cash_dividends=None))
 
     def __call__(self, state: Array, noise: Any) -> Array:
-        return state * self.unit.paths(noise).x.T
+        paths = self.unit.paths(noise)
+        if self.period._cash:
+            return self.period._after_cash(state * paths.observed.transpose(1, 2, 0))[-1]
+        return state * paths.x.T

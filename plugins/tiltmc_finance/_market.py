@@ -1,8 +1,8 @@
 """The keys that all asset models share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -17,12 +17,15 @@ from tiltmc import (
     Paths,
     Trait,
     Vector,
+    changed,
     compiled,
     component,
     key,
 )
+from tiltmc_finance._curves import CashDividends, Curve, Curves, Pieces, greatest, has_curve
 from tiltmc_processes import Correlation, NumberOrMatrix
 
+_SAME_TIME = 1e-9  # years, as for a contract's times
 _PLAUSIBLE = {"rate": 0.3, "dividend": 0.2, "vol": 3.0}  # few markets pass these, and most figures in percent do
 
 
@@ -70,13 +73,18 @@ def decayed(rate: Any, time: Any) -> Array:
 class AbstractMarket:
     """The base of an asset model, with the common market keys.
 
-    Discounted prices, with dividends reinvested, must be martingales.
+    Discounted prices, with dividends reinvested, must be martingales. A subclass sets `on_calendar` if it reads the
+    time and the rates only through `lengths`, `growth` and the steps that it is given; it then takes curves and
+    `today`. It sets `scales` if its returns do not depend on the prices' level, and then takes cash dividends.
     """
 
     spot: NumberOrVector = key("Today's prices. Here and below, a number stands for every asset.", above=0)
     maturity: float = key("The time of payment, in years.", least=0)
-    rate: float = key("The interest rate, continuously compounded: 0.05 is 5%.", default=0.0)
-    dividend: NumberOrVector = key("The dividend yields, continuously compounded.", default=0.0)
+    rate: float | Curve = key("The interest rate, continuously compounded: 0.05 is 5%.", default=0.0)
+    dividend: Curves = key("The dividend yields, continuously compounded.", default=0.0)
+    cash_dividends: CashDividends | Sequence[CashDividends] | None = key(
+        "Dividends in cash: one table for all assets, or a list with one for each.", default=None
+    )
     assets: int | None = key("How many. If absent, it follows from the lists.", default=None, least=1, most=MAX_DIM)
     correlation: NumberOrMatrix = key("Between the assets' Brownian motions: for all pairs, or a matrix.", default=0.0)
     dates: int | Vector = key(
@@ -85,17 +93,33 @@ class AbstractMarket:
         above=0,
         most=MAX_DIM,
     )
+    today: float | None = key(
+        "When the paths start, if later than 0. All other times stay as they are.", default=None, least=0
+    )
+
+    on_calendar: ClassVar = False
+    scales: ClassVar = False
 
     @property
     def offers(self) -> tuple[str, ...]:
         return (Trait.ASSETS, Trait.SMOOTH)
 
     def __attrs_post_init__(self) -> None:
+        for name, value in ({"rate": self.rate} | self.asset_keys()).items():
+            per_asset(greatest(value), self.size, name)
+            if has_curve(value) and not self.on_calendar:
+                raise JobError("this model takes numbers here, and no curve, as it is not `on_calendar`", name)
+        if self.today and not (self.on_calendar and self.today < self.times[0] - _SAME_TIME):
+            raise JobError("must come before the first date, in a model that is `on_calendar`", "today")
+        if self.cash_dividends and not self._takes_cash:
+            raise JobError("this model does not take them", "cash_dividends")
         if self.size * len(self.grid) > MAX_DIM:
             raise JobError(f"assets times dates may be at most {MAX_DIM:,}", "dates")
-        for name, value in self.asset_keys().items():
-            per_asset(value, self.size, name)
-        _ = self.mixing
+        _ = self.mixing, self._curves
+
+    @property
+    def _takes_cash(self) -> bool:
+        return self.scales
 
     def asset_keys(self) -> dict[str, Any]:
         """The keys that may hold one entry for each asset."""
@@ -103,8 +127,12 @@ class AbstractMarket:
 
     @cached_property
     def size(self) -> int:
-        lists = (np.shape(value) for value in (*self.asset_keys().values(), self.correlation))
-        return self.assets or next((shape[0] for shape in lists if shape), 1)
+        values = *map(greatest, self.asset_keys().values()), self.correlation
+        lists = [
+            *map(np.shape, values),
+            np.shape(self.cash_dividends) if isinstance(self.cash_dividends, tuple) else (),
+        ]
+        return self.assets or next((shape[0] for shape in lists if shape), 1) or 1
 
     @cached_property
     def mixing(self) -> Correlation:
@@ -142,29 +170,117 @@ class AbstractMarket:
     def undated(self) -> bool:
         return isinstance(self.dates, _LeftOut)
 
+    def on_dates(self, dates: Array) -> Self:
+        return changed(self, dates=dates)
+
+    def pinned(self, model: Model) -> dict[str, str]:
+        late = self.paid_at(self.maturity).any()
+        return (
+            {"model.maturity": "a cash dividend is listed at the maturity, and would not move with it"} if late else {}
+        )
+
     @cached_property
-    def grid(self) -> Array:
-        """The dates, and the maturity if they end before it."""
+    def _stops(self) -> Array:
         return self.times if self.times[-1] == self.maturity else np.append(self.times, self.maturity)
 
     @cached_property
+    def _cash(self) -> dict[float, Array]:
+        """The dividends up to the maturity, `(assets, 1)` at each time. One that falls on a date takes that time."""
+        given, paid = self.cash_dividends or (), dict[float, Array]()
+        if isinstance(given, Sequence) and len(given) not in (0, self.size):
+            raise JobError(f"has {len(given)} entries, but there are {self.size} assets", "cash_dividends")
+        for rows, table in enumerate(given) if isinstance(given, Sequence) else [(slice(None), given)]:
+            for time, amount in np.column_stack([table.times, table.amounts]).tolist():
+                known = np.append(self._stops, list(paid))
+                time = next(iter(known[np.abs(known - time) <= _SAME_TIME].tolist()), time)
+                if (self.today or 0) < time <= self.maturity:
+                    paid.setdefault(time, np.zeros((self.size, 1)))[rows] = amount
+        return paid
+
+    def paid_at(self, t: float) -> Array:
+        return self._cash.get(t, np.zeros((self.size, 1)))
+
+    @cached_property
+    def grid(self) -> Array:
+        """The dates, the times of cash dividends, and the maturity."""
+        return np.union1d(self._stops, list(self._cash)) if self._cash else self._stops
+
+    @cached_property
     def lengths(self) -> Array:
-        return np.diff(self.grid, prepend=0)
+        return np.diff(self.grid, prepend=self.today or 0)
+
+    @cached_property
+    def _curves(self) -> dict[str, Pieces]:
+        """The keys that vary in time."""
+        given = {"rate": self.rate, "dividend": self.dividend}
+        return {name: Pieces.of(value, name) for name, value in given.items() if has_curve(value)}
+
+    @cached_property
+    def breaks(self) -> Array:
+        """The times before the maturity at which a curve changes or cash is paid."""
+        times = np.concatenate([list(self._cash), *(curve.breaks for curve in self._curves.values())])
+        return np.unique(times[((self.today or 0) < times) & (times < self.maturity)])
+
+    def growth(self, t: Any, length: Any) -> Array:
+        """Return the integral of `rate - dividend` over a step, `(assets, 1)`, or over each of an array of steps."""
+        span, curves = np.asarray(length)[..., None, None], self._curves
+        if "rate" not in curves and "dividend" not in curves:
+            return self._carry * span
+        rate, dividend = (
+            curves[name].integral(t, t + length) if name in curves else self.column(value) * span
+            for name, value in (("rate", self.rate), ("dividend", self.dividend))
+        )
+        return rate - dividend + np.zeros((self.size, 1))
+
+    @property
+    def prepaid(self) -> Array:
+        """Today's value of each asset's delivery at the maturity, if no cash dividend takes a price to 0."""
+        today = self.today or 0.0
+        forwards = self.column(self.spot) * np.exp(self.growth(today, self.maturity - today))
+        for time, amounts in self._cash.items():
+            forwards = forwards - amounts * np.exp(self.growth(time, self.maturity - time))
+        return forwards[:, 0] * self.layout.discount
+
+    @cached_property
+    def _carry(self) -> Array:
+        return self.column(self.rate) - self.column(self.dividend)
 
     @cached_property
     def layout(self) -> Layout:
-        start = self.column(self.spot)[:, 0]
-        return Layout((self.size,), start=start, horizon=self.maturity, dates=self.times, rate=self.rate)
+        start, today = self.column(self.spot)[:, 0], self.today or 0.0
+        given: dict[str, Any] = {"start": start, "horizon": self.maturity, "dates": self.times, "today": today}
+        if not (curve := self._curves.get("rate")):
+            return Layout((self.size,), rate=greatest(self.rate), **given)
+        mean = curve.mean(today, self.maturity - today).item()
+        return Layout((self.size,), rate=mean, curve=(curve.breaks, curve.values[0]), **given)
+
+    def _after_cash(self, prices: Array) -> Array:
+        """Turn `(grid, assets, n)` prices with no cash dividends into those with them."""
+        kept, lowered = np.ones(prices.shape[1:]), np.empty(prices.shape)
+        for at, time in enumerate(self.grid.tolist()):
+            if time in self._cash:
+                kept = np.maximum(kept - self._cash[time] / np.maximum(prices[at], 1e-300), 0)
+            np.multiply(prices[at], kept, out=lowered[at])
+        return lowered
 
     def observed(self, prices: Array) -> Paths:
-        """Wrap `(grid, assets, n)` prices."""
+        """Wrap `(grid, assets, n)` prices, and take the cash dividends off them."""
+        if self._cash:
+            prices = self._after_cash(prices)[np.searchsorted(self.grid, self._stops)]
         return Paths(self.layout, prices[-1].T, prices[: len(self.times)].transpose(2, 0, 1))
 
+    def _between(self, date: int) -> Self:
+        """Return the model from the date before one to that one."""
+        start, end = np.append(self.today or 0, self._stops)[date : date + 2].tolist()
+        if self._cash or self._curves:
+            return changed(self, today=start, maturity=end, dates=1)
+        return changed(self, today=None, maturity=end - start, dates=1)
+
     def check(self, model: Model) -> Iterator[Notice]:
-        keys = {"rate": self.rate, **self.asset_keys()}
+        keys = {name: greatest(value) for name, value in ({"rate": self.rate} | self.asset_keys()).items()}
         for name, most in _PLAUSIBLE.items():
             if (size := np.abs(keys.get(name, 0)).max()) >= most:
-                cash = " It is a yield: for cash, give a year's sum over the spot." * (name == "dividend")
+                cash = " It is a yield: for cash, give `cash_dividends`." * (name == "dividend")
                 yield Notice(
                     "percent",
                     f"model.{name} = {size:g} means {100 * size:g}% a year. If percent was meant, write "
@@ -175,6 +291,6 @@ class AbstractMarket:
             yield Notice(
                 "list-of-assets",
                 f"The list in model.{lists[0]} made {self.size} independent assets, each with the one `spot`; it does "
-                f"not run over time. If that is meant, write `assets = {self.size}`. For one asset, give one number; "
-                "in `local-vol`, `vol` may vary with `t`, as in `0.18 if t < 0.25 else 0.2`.",
+                f"not run over time. If that is meant, write `assets = {self.size}`. For one asset, give one number, "
+                "or a curve such as `{times = [0.25, 0.5], forward = [0.18, 0.2]}`.",
             )

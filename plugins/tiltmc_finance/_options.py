@@ -1,19 +1,22 @@
 """Options on one underlying figure, made from the assets and the dates."""
 
+from bisect import bisect_right
 from typing import Any, ClassVar, Literal
 
+import attrs
 import numpy as np
 
 from tiltmc import (
     Array,
+    Calendar,
     JobError,
     Layout,
     Model,
     Notice,
     Paths,
-    Points,
     Problem,
-    Stream,
+    Schedule,
+    StepModel,
     Trait,
     Vector,
     Watcher,
@@ -21,12 +24,12 @@ from tiltmc import (
     key,
     supports,
 )
-from tiltmc_finance._abilities import ConditionalModel, LognormalModel
+from tiltmc_finance._abilities import ConditionalModel, CurvedModel, LognormalModel
 from tiltmc_finance._barrier import Barrier
 from tiltmc_finance._integrated import conditioned, integrated
 from tiltmc_finance._market import as_written, per_asset
-from tiltmc_finance.exercise.contract import Contract, Exercise
-from tiltmc_processes import Corridor, undated
+from tiltmc_finance.exercise.contract import Exercise, certain_value
+from tiltmc_processes import Corridor, stops, undated
 
 _MOST_RANKS = 4  # lower ranks seldom take the lead before the next date
 
@@ -45,11 +48,15 @@ class AbstractOption:
         "Average the underlying over the dates, in place of its value at the maturity.", default=None
     )
     include_spot: bool = key("Count the start in the average.", default=False)
+    fixings: Vector | None = key("Past values of the underlying. Each counts as one date in the average.", default=None)
     barrier: Barrier | None = key("A barrier, touched when any asset reaches its level.", default=None)
     exercise: Literal["european", "bermudan"] = key(
         "When it may be exercised: at the maturity; or also at the start and on any date.",
         default="european",
         refused={"american": "use 'bermudan' with many `model.dates`, which nears it from below"},
+    )
+    exercise_dates: Schedule | None = key(
+        "The only times of early exercise. Today and the maturity then count only if they are among them.", default=None
     )
 
     digital: ClassVar = False
@@ -60,14 +67,22 @@ class AbstractOption:
             raise JobError(f"has no meaning with on = '{self.on}'; leave it out", "weights")
         if self.exercise == "bermudan" and self.barrier and self.barrier.monitoring == "continuous":
             raise JobError("must be 'discrete' with early exercise", "barrier.monitoring")
-        if self.include_spot and not self.average:
-            raise JobError("has no meaning without `average`", "include_spot")
+        if (self.include_spot or self.fixings is not None) and not self.average:
+            raise JobError("has no meaning without `average`", "include_spot" if self.include_spot else "fixings")
+        if self.average == "geometric" and (self._past <= 0).any():
+            raise JobError("must be above 0 for a geometric average", "fixings")
+        if self.exercise_dates is not None and self.exercise != "bermudan":
+            raise JobError("needs `exercise = 'bermudan'`", "exercise_dates")
         if (
             self.average == "geometric"
             and self.on == "basket"
             and np.min(np.asarray(self.weights if self.weights is not None else 1)) < 0
         ):
             raise JobError("a basket with negative weights has no geometric average", "average")
+
+    @property
+    def _past(self) -> Array:
+        return np.asarray(() if self.fixings is None else self.fixings, float)
 
     def moneyness(self, underlying: Array) -> Array:
         """Return how far in the money the option is. It pays above the strike, below it, or on either `side`."""
@@ -89,15 +104,41 @@ class AbstractOption:
     def check(self, model: Model) -> list[Notice]:
         self._weights(model.layout)
         notices = self.barrier.check(model) if self.barrier else []
-        dated = "the average" if self.average else "early exercise" if self.estimator else None
+        dated = (
+            "the average"
+            if self.average
+            else "early exercise"
+            if self.estimator and self.exercise_dates is None
+            else None
+        )
+        self.prepared(model)
         return notices or (list(undated(model, dated)) if dated else [])
 
+    def prepared(self, model: Any) -> tuple[Any, Any]:
+        layout = model.layout
+        if self.exercise_dates is not None:
+            times = Calendar.times_of(self.exercise_dates, layout, "exercise_dates")
+            dates = np.asarray(layout.dates) if self.reads_dates(layout) else np.empty(0)
+            calendar = Calendar.of(model, [times, dates])
+            watched = {0, *calendar.places(dates).tolist()}
+            return calendar.model, _Scheduled(self, layout, frozenset(calendar.places(times).tolist()), sorted(watched))
+        bridged = self.barrier and self.barrier.monitoring == "continuous" and not supports(model, StepModel)
+        if not (bridged and supports(model, CurvedModel) and len(model.breaks)):
+            return model, self
+        calendar = Calendar.of(model, [model.breaks, layout.dates])
+        return calendar.model, calendar.view(self, layout) if self.average else self
+
+    def pinned(self, model: Any) -> dict[str, str]:
+        reasons = Calendar.pinned([] if self.exercise_dates is None else [self.exercise_dates], model.layout)
+        today = self.include_spot or (self.estimator and self.exercise_dates is None)
+        return reasons | (
+            {"model.today": "the option looks at today's prices, which would then be past"} if today else {}
+        )
+
     def constant(self, model: Any) -> float | None:
-        ended = self.barrier and self.barrier.knock == "out" and self.barrier.touched_at_start(model.layout)
-        if self.estimator and model.noise.dim == 0 and not ended:
-            contract = Contract(Problem(model, self))
-            return max(float(at.values[0]) for at in contract.paths(Points(np.empty((1, 0)), Stream(0))))
-        return 0.0 if ended else None
+        if (barrier := self.barrier) and barrier.knock == "out" and barrier.touched_at_start(model.layout):
+            return (barrier.rebate or 0.0) * (1.0 if barrier.pays_at_touch else model.layout.discount)
+        return certain_value(Problem(model, self).prepared()) if self.estimator and model.noise.dim == 0 else None
 
     def settled(self, model: Model) -> bool:
         return bool(self.barrier and self.barrier.touched_at_start(model.layout))
@@ -127,12 +168,22 @@ class AbstractOption:
             return values, scores
         survival, margin = self.barrier.survival(paths)
         if self.barrier.knock == "in":
-            return values * (1 - survival), np.minimum(scores, -margin)
-        # A path that survives owes nothing to its distance from the barrier, and its gradient should say so.
-        return values * survival, np.where(margin > 0, scores, np.minimum(scores, margin))
+            values, scores, missed = values * (1 - survival), np.minimum(scores, -margin), margin
+        else:
+            # A path that survives owes nothing to its distance from the barrier, and its gradient should say so.
+            values, scores, missed = (
+                values * survival,
+                np.where(margin > 0, scores, np.minimum(scores, margin)),
+                -margin,
+            )
+        if self.barrier.rebate is None:
+            return values, scores
+        values = values + self.barrier.rebated(paths, survival)
+        return values, np.maximum(scores, np.where(values > 0, np.abs(missed), missed))
 
     def integrated(self, model: Any, line: Array | None) -> Problem | None:
         plain = not self.barrier or (self.barrier.knock, self.barrier.monitoring) == ("out", "discrete")
+        plain &= not (self.barrier and self.barrier.rebate is not None)
         weights = self._weights(model.layout)
         able = plain and self._as_written and supports(model, LognormalModel)
         return integrated(self, model, weights, line) if able else None
@@ -143,7 +194,13 @@ class AbstractOption:
 
     def corridor(self, model: Any, times: Array, scan: Array) -> Corridor | None:
         barrier, layout = self.barrier, model.layout
-        if not barrier or barrier.monitoring != "discrete" or self.average or not self._as_written:
+        if (
+            not barrier
+            or barrier.rebate is not None
+            or barrier.monitoring != "discrete"
+            or self.average
+            or not self._as_written
+        ):
             return None
 
         def pays(prices: Array) -> Array:
@@ -161,25 +218,42 @@ class AbstractOption:
 
     def on_date(self, date: int, prices: Array, memory: Array | None, layout: Layout) -> Exercise:
         """The memory is the sum that an average has so far, and whether the barrier was touched."""
+        dates = len(np.asarray(layout.dates))
+        return self._on(min(date, dates), date <= dates, date == len(stops(layout)), prices, memory, layout)
+
+    def _on(
+        self, seen: int, watched: bool, last: bool, prices: Array, memory: Array | None, layout: Layout
+    ) -> Exercise:
+        """Return the option when `seen` dates have come. The prices count if this time is `watched`."""
         level = underlying = self._combine(prices, layout)
-        features, dates = self._dispersion(prices, level, layout), len(np.asarray(layout.dates))
+        features = self._dispersion(prices, level, layout)
         if not (self.average or self.barrier):
             return Exercise(self._paid(self.moneyness(level)), np.stack([level, *features]))
         total, touched = np.zeros((2, len(level))) if memory is None else memory
         live: Any = 1.0
+        flows = None
         if self.average:
-            count = min(date, dates) + self.include_spot
-            if date <= dates and count:
-                total = total + (level if self.average == "arithmetic" else np.log(level))
-            underlying = (total / count if self.average == "arithmetic" else np.exp(total / count)) if count else level
+            if watched and seen + self.include_spot:
+                total = total + self._summand(level)
+            count = seen + self.include_spot + len(self._past)
+            underlying = self._averaged(total, count) if count else level
             features = [level - underlying, *features]
-        if self.barrier:
-            clearance = self.barrier.clearance(prices.T[:, None], layout)
-            touched = np.maximum(touched, (clearance <= 0) & (date <= dates))
-            live = touched if self.barrier.knock == "in" else 1 - touched
+        if barrier := self.barrier:
+            clearance, before = barrier.clearance(prices.T[:, None], layout), touched
+            touched = np.maximum(touched, (clearance <= 0) & watched)
+            live = touched if barrier.knock == "in" else 1 - touched
             features = [clearance, *features] if len(prices) > 1 else features
+            if barrier.rebate is not None:
+                flows = barrier.rebate * (touched - before if barrier.pays_at_touch else (1 - live) * last)
         values, switched = self._paid(self.moneyness(underlying)) * live, touched > 0 if self.barrier else None
-        return Exercise(values, np.stack([underlying, *features]), np.stack([total, touched]), switched)
+        return Exercise(values, np.stack([underlying, *features]), np.stack([total, touched]), switched, flows)
+
+    def _summand(self, levels: Array) -> Array:
+        return levels if self.average == "arithmetic" else np.log(levels)
+
+    def _averaged(self, total: Array, count: int) -> Array:
+        mean = (total + self._summand(self._past).sum()) / count
+        return mean if self.average == "arithmetic" else np.exp(mean)
 
     def _paid(self, money: Array) -> Array:
         return np.heaviside(money, 0) if self.digital else np.maximum(money, 0)
@@ -213,7 +287,33 @@ class AbstractOption:
         assert paths.observed is not None
         prices = np.asarray(paths.variable("path")) if self.include_spot else paths.observed.transpose(1, 2, 0)
         levels = self._combine(prices, paths.layout)
-        return levels.mean(axis=0) if self.average == "arithmetic" else np.exp(np.log(levels).mean(axis=0))
+        return self._averaged(self._summand(levels).sum(axis=0), len(levels) + len(self._past))
+
+
+@attrs.frozen(eq=False)
+class _Scheduled:
+    """An option that may be exercised only on the dates `open_on`. Its own `layout` has the dates `watched`."""
+
+    option: AbstractOption
+    layout: Layout
+    open_on: frozenset[int]
+    watched: list[int]
+
+    @property
+    def offers(self) -> tuple[Trait, ...]:
+        return self.option.offers
+
+    def constant(self, model: Any) -> float | None:
+        return certain_value(Problem(model, self)) if model.noise.dim == 0 else None
+
+    def values(self, paths: Paths) -> Array:
+        """Without an estimator for early exercise, only the last date is seen."""
+        return self.option._paid(self.option.moneyness(self.option._combine(paths.x.T, self.layout)))
+
+    def on_date(self, date: int, prices: Array, memory: Array | None, layout: Layout) -> Exercise:
+        seen, last = bisect_right(self.watched, date) - 1, date == len(stops(layout))
+        found = self.option._on(seen, self.watched[seen] == date, last, prices, memory, self.layout)
+        return found._replace(values=found.values * (date in self.open_on))
 
 
 @component

@@ -22,8 +22,10 @@ from tiltmc_processes.diffusions.platen import second_order
 from tiltmc_processes.diffusions.sde import Sde
 from tiltmc_processes.diffusions.stepping import (
     AbstractDiffusion,
+    GriddedModel,
     ImprovableModel,
     PacedModel,
+    PayingModel,
     Period,
     PeriodicModel,
     grid_through,
@@ -65,6 +67,7 @@ __all__ = [
     "Expression",
     "Function",
     "Gaussian",
+    "GriddedModel",
     "Hit",
     "ImprovableModel",
     "Increments",
@@ -83,6 +86,7 @@ __all__ = [
     "NumberOrMatrix",
     "PacedModel",
     "PassiveWatcher",
+    "PayingModel",
     "Period",
     "PeriodicModel",
     "PilotWatcher",

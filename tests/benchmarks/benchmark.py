@@ -7,7 +7,18 @@ import sys
 import warnings
 from pathlib import Path
 
-PARTS = ("textbook", "pricing", "stages", "reliability", "paths", "levels", "bermudan", "workers", "overheads")
+PARTS = (
+    "textbook",
+    "pricing",
+    "contracts",
+    "stages",
+    "reliability",
+    "paths",
+    "levels",
+    "bermudan",
+    "workers",
+    "overheads",
+)
 
 
 def main():

@@ -15,7 +15,7 @@ from scipy.stats import norm
 import tiltmc
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from timing import ONE_THREAD
+from timing import ONE_THREAD, heading, row
 
 from asset_problems import CONDITIONED, CONTINUOUS, GUIDED
 from greeks import KEYS, greeks
@@ -98,24 +98,20 @@ def study(name, seeds, settings):
     evaluations = statistics.median(result.evaluations for result in results)
     methods = [result.diagnostics["method"] for result in results]
     method = statistics.mode(m["measure"] if m["estimator"] == "auto" else m["estimator"] for m in methods)
-    row = f"| {name} | {problem.shape} | {problem.value:.3g} | {method} | {evaluations:,.0f} "
-    return f"{row}| {covered}/{len(trusted)} | {seeds - len(trusted)} | {wrong} |", covered, len(trusted)
+    line = f"| {name} | {problem.shape} | {problem.value:.3g} | {method} | {evaluations:,.0f} "
+    return f"{line}| {covered}/{len(trusted)} | {seeds - len(trusted)} | {wrong} |", covered, len(trusted)
 
 
 def mechanisms_study(seeds):
-    print("| mechanism | problems | `rel_tol` | covered | flagged | the problem that covers least |")
-    print("|---" * 6 + "|")
+    heading("mechanism", "problems", "`rel_tol`", "covered", "flagged", "the problem that covers least")
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         for name, (problems, rel_tol) in MECHANISMS.items():
             each = partial(study, seeds=seeds, settings={"rel_tol": rel_tol, "max_seconds": 10})
             counts = {one: found[1:] for one, found in zip(problems, pool.map(each, problems), strict=True)}
             covered, trusted = map(sum, zip(*counts.values(), strict=True))
             worst = min(counts, key=lambda one: counts[one][0] / max(counts[one][1], 1))
-            print(
-                f"| {name} | {len(problems)} | {rel_tol:g} | {covered:,}/{trusted:,} | {seeds * len(problems) - trusted} "
-                f"| {worst}, {counts[worst][0]}/{counts[worst][1]} |",
-                flush=True,
-            )
+            least, flagged = f"{worst}, {counts[worst][0]}/{counts[worst][1]}", seeds * len(problems) - trusted
+            row(name, len(problems), f"{rel_tol:g}", f"{covered:,}/{trusted:,}", flagged, least)
 
 
 def main():
@@ -140,8 +136,8 @@ def main():
     print("|---|---|---|---|---|---|---|---|")
     covered = trusted = 0
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for row, hits, runs in pool.map(partial(study, seeds=args.seeds, settings=settings), args.names):
-            print(row, flush=True)
+        for line, hits, runs in pool.map(partial(study, seeds=args.seeds, settings=settings), args.names):
+            print(line, flush=True)
             covered, trusted = covered + hits, trusted + runs
     flagged = args.seeds * len(args.names) - trusted
     print(

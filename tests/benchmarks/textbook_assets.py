@@ -21,7 +21,7 @@ class Race(NamedTuple):
     script: Callable
 
 
-def _on_sobol_points(dim, terms):
+def on_sobol_points(dim, terms):
     """Return a script that doubles the points of each scramble until the scrambles agree."""
 
     def script(rel_tol, seed):
@@ -31,7 +31,7 @@ def _on_sobol_points(dim, terms):
             for _ in range(len(means) or 1):
                 means.append([terms(engine.random(POINTS).T + 2.0**-31).mean() for engine in engines])
             each = np.mean(means, axis=0)
-            if stats.t.ppf(0.975, SCRAMBLES - 1) * stats.sem(each) <= rel_tol * each.mean():
+            if stats.t.ppf(0.975, SCRAMBLES - 1) * stats.sem(each) <= rel_tol * abs(each.mean()):
                 return each.mean(), stats.sem(each)
 
     return script
@@ -53,7 +53,7 @@ def _on_random_paths(terms):
     return script
 
 
-def _black(forward, strike, deviation):
+def black(forward, strike, deviation):
     low = np.log(forward / strike) / deviation - deviation / 2
     return forward * special.ndtr(low + deviation) - strike * special.ndtr(low)
 
@@ -73,11 +73,11 @@ def heston(steps=64, strike=100, rho=-0.7, vol_of_vol=0.3, rel_tol=5e-5):
             area += length * kept
             martingale += shock
         forward = 100 * np.exp(RATE + rho * (martingale - rho * area / 2))
-        return math.exp(-RATE) * _black(forward, strike, np.sqrt((1 - rho**2) * area))
+        return math.exp(-RATE) * black(forward, strike, np.sqrt((1 - rho**2) * area))
 
     model = {"type": "heston", "spot": 100, "rate": RATE, "maturity": 1, "steps": steps, "scheme": "log-euler"}
     model |= {"variance": level, "theta": level, "kappa": kappa, "vol_of_vol": vol_of_vol, "rho": rho}
-    return Race("Heston call", model, {"type": "call", "strike": strike}, rel_tol, _on_sobol_points(steps, terms))
+    return Race("Heston call", model, {"type": "call", "strike": strike}, rel_tol, on_sobol_points(steps, terms))
 
 
 def merton_basket(assets=10, strike=110, rel_tol=2e-4):
@@ -101,7 +101,7 @@ def merton_basket(assets=10, strike=110, rel_tol=2e-4):
 
     model = {"type": "merton", "spot": 100, "assets": assets, "rate": RATE, "maturity": 1, "vol": vol}
     model |= {"correlation": correlation, "jumps": jumps}
-    script = _on_sobol_points(3 * assets, terms)
+    script = on_sobol_points(3 * assets, terms)
     return Race("Merton basket", model, {"type": "call", "strike": strike}, rel_tol, script)
 
 
@@ -121,7 +121,7 @@ def knock_in(dates=50, strike=105, barrier=85, rel_tol=1e-3):
         summed, left = noise[paths, taken - 1], (dates - taken) * length
         forward = spot * np.exp(deviation * summed + slope * taken + RATE * left)
         weights = np.exp(-shift * (summed + shift * taken / 2) - RATE * maturity)
-        return weights * _black(forward, strike, vol * np.sqrt(left) + 1e-9)
+        return weights * black(forward, strike, vol * np.sqrt(left) + 1e-9)
 
     model = {"type": "black-scholes", "spot": spot, "rate": RATE, "vol": vol, "maturity": maturity, "dates": dates}
     payoff = {"type": "call", "strike": strike, "barrier": {"lower": barrier, "knock": "in"}}

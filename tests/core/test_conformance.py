@@ -42,6 +42,7 @@ TABLES = {
         "log_density": lambda x, y: 0 * x,
     },
     ("payoff", "expression"): expression("max(x[0], 0)"),
+    ("payoff", "contract"): {"type": "contract", "events": [{"at": [0.3, 0.7], "do": "pay(max(x[0] - 36, 0))"}]},
     ("payoff", "event"): {"type": "event", "when": "x[0] > 1"},
     ("payoff", "hit"): {"type": "hit", "target": "x[0] > 40"},
     ("payoff", "accumulate"): {"type": "accumulate", "rate": "x[0]"},

@@ -23,8 +23,11 @@ def bits(result):
         ({"rel_tl": 0.1}, "rel_tl: unknown key. Did you mean 'rel_tol'"),
         ({"model": {**MARKET, "volatility": 1}}, "model.volatility: unknown key"),
         ({"model": {**MARKET, "type": "black-sholes"}}, "model.type: .*Did you mean 'black-scholes'"),
-        ({"model": {**MARKET, "vol": "high"}}, "model.vol: expected a number or a list of numbers, got 'high'"),
-        ({"model": {**MARKET, "vol": [0.2, True]}}, "model.vol: expected"),
+        (
+            {"model": {**MARKET, "vol": "high"}},
+            "model.vol: expected a number or a list of numbers; a table; .* got 'high'",
+        ),
+        ({"model": {**MARKET, "vol": [0.2, True]}}, r"model.vol\[1\]: expected"),
         ({"model": {**MARKET, "vol": -0.2}}, "model.vol: must be at least 0, got -0.2"),
         ({"model": {**MARKET, "rate": float("nan")}}, "model.rate: expected a finite number"),
         ({"model": {"spot": 1}}, "model.type: missing"),

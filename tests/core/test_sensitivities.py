@@ -105,8 +105,6 @@ def test_the_budget_covers_them():
         ("rel_tol", {}, "unknown key"),
         ("model.spot*model.vol*model.rate", {}, "KEY"),
         ("model.spot", {"estimator": "splitting"}, "by this estimator"),
-        ("model.spot", {"model": MARKET | {"type": "local-vol"}}, "give `steps`"),
-        ("model.spot", {"payoff": CALL | {"exercise": "bermudan"}}, "early exercise"),
         (
             "model.horizon",
             {"model": network({"n": 0}, [({"n": 1}, 1)], horizon=1), "payoff": expression("n")},

@@ -90,10 +90,10 @@ def test_the_heston_steps_agree_with_their_twins(scheme):
     variances = rng.exponential(0.03, (3, 999)) * (rng.random((3, 999)) > 0.1) - 0.01 * (scheme != "qe")
     state, (own, other) = np.vstack([rng.lognormal(size=(3, 999)), variances]), rng.standard_normal((2, 3, 999))
     if scheme == "qe":
-        terms = model._qe_terms(0.25)
+        terms = model._qe_terms(0, 0.25)
         calls = {"qe_step": (state, own, other, terms), "quadratic_exponential": (variances, own, terms)}
     else:
-        terms = model._euler_terms(0.25)
+        terms = model._euler_terms(0, 0.25)
         calls = {"euler_step": (state, own, other, terms, scheme != "euler")}
     calls[f"{'qe' if scheme == 'qe' else 'euler'}_variances"] = 0.04, own, np.repeat(terms[2:], 3, axis=0)
     for name, given in calls.items():

@@ -3,7 +3,7 @@
 import math
 import platform
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache
 from importlib.metadata import version
 from os import PathLike
@@ -20,7 +20,6 @@ from tiltmc._base.labels import file_of, key_values
 from tiltmc._base.notice import Notice
 from tiltmc._base.random import Points
 from tiltmc._base.tables import Table
-from tiltmc._base.traits import Trait
 from tiltmc._checkpoints.file import checkpointed
 from tiltmc._config.component import changed
 from tiltmc._config.compose import compose
@@ -28,15 +27,17 @@ from tiltmc._config.job import Job, table_of
 from tiltmc._config.registry import catalog
 from tiltmc._engine.blocks import BlockRunner
 from tiltmc._engine.budget import Budget
+from tiltmc._engine.items import estimate_several, with_cash_flows
+from tiltmc._engine.moves import Derivative, Mover, derivatives
 from tiltmc._engine.report import Report, Watch
 from tiltmc._engine.run import FiguresEstimator, Pipeline, Run
-from tiltmc._engine.sensitivities import Derivative, cost_of, derivatives, with_sensitivities
+from tiltmc._engine.sensitivities import cost_of, with_sensitivities
 from tiltmc._engine.stages import Stages
 from tiltmc._files.request import described
-from tiltmc._protocols.component import offers
 from tiltmc._protocols.estimate import Estimate, no_estimate
-from tiltmc._protocols.model import Model
 from tiltmc._protocols.paths import Layout
+from tiltmc._protocols.payoff import JointPayoff
+from tiltmc._protocols.problem import Problem
 from tiltmc._results.result import Result
 from tiltmc._results.samples import Source
 
@@ -50,11 +51,17 @@ def _exact(run: Run) -> Estimate | None:
     """Return the answer if the job's structure proves it without sampling."""
     model, value, estimator = run.problem.model, run.problem.constant, run.pipeline.estimator
     figures = estimator.figures if supports(estimator, FiguresEstimator) else ()
-    reason = "the payoff does not depend on the path"
+    reason, each = "the payoff does not depend on the path", {}
     if value is None and model.noise.dim == 0:
         noise = model.noise.draw(Points(np.empty((1, 0)), run.stream()))
         value, reason = float(run.problem.evaluate(noise)[0][0]), "the model is not random"
         run.evaluations += 1
+        if supports(several := run.problem.payoff, JointPayoff):
+            found = (float(values[0]) for values, _ in several.each(run.problem.paths(noise)))
+            each = {
+                name: {"value": v, "stderr": 0.0, "interval": [v, v]}
+                for name, v in zip(several.payoffs, found, strict=True)
+            }
     if value is None:
         return None
     return Estimate(
@@ -64,12 +71,12 @@ def _exact(run: Run) -> Estimate | None:
         samples=0,
         status="completed" if run.settings.samples else "converged",
         variance_crude=0.0,
-        fields={name: {"value": value, "stderr": 0.0} for name in figures},
+        fields={name: {"value": value, "stderr": 0.0} for name in figures} | ({"values": each} if each else {}),
         notices=(Notice("exact", f"No sampling was needed: {reason}."),),
     )
 
 
-def _estimated(run: Run, wanted: list[Derivative]) -> Estimate:
+def _estimated(run: Run, mover: Mover, wanted: list[Derivative]) -> Estimate:
     settings, estimate = run.settings, no_estimate()
     if wanted:
         evaluations = settings.max_evaluations and max(
@@ -77,11 +84,15 @@ def _estimated(run: Run, wanted: list[Derivative]) -> Estimate:
         )
         run.settings = changed(settings, max_evaluations=evaluations, max_seconds=settings.max_seconds / 2)
     try:
-        estimate = _exact(run) or run.pipeline.estimator.estimate(run)
+        sample = estimate_several if supports(run.problem.payoff, JointPayoff) else run.pipeline.estimator.estimate
+        estimate = _exact(run) or sample(run)
         if estimate.status == "budget" and run.out_of_time and all(one.code != "budget" for one in estimate.notices):
             estimate = run.short(estimate)
         run.settings = settings
-        return with_sensitivities(run, estimate, wanted) if wanted else estimate
+        estimate = with_sensitivities(run, estimate, mover, wanted) if wanted else estimate
+        with suppress(BudgetSpent):
+            estimate = with_cash_flows(run, estimate)
+        return estimate
     except BudgetSpent:
         return run.short(estimate)
     except KeyboardInterrupt:
@@ -126,14 +137,6 @@ def _result(job: Job, run: Run, estimate: Estimate) -> Result:
     )
 
 
-def _market(model: Model) -> dict[str, int]:
-    """A list or a missing key can change these counts unnoticed, so every result of an asset model shows them."""
-    layout = model.layout
-    if Trait.ASSETS not in offers(model) or layout.dates is None:
-        return {}
-    return {"assets": int(np.prod(layout.shape)), "dates": len(layout.dates)}
-
-
 def execute(
     job: Job,
     watch: Watch | None = None,
@@ -142,10 +145,11 @@ def execute(
 ) -> Result:
     """Run a job. Ctrl-C ends it with the status `interrupted`. `on_resume` is called if the checkpoint holds work."""
     parts, named, notices = compose(job := with_logged_seed(job))
-    pipeline, budget, unsaved = Pipeline(**parts, named=named), Budget(job.settings), list[Notice]()
-    wanted = derivatives(pipeline, job.settings.sensitivities or ())
+    mover, budget, unsaved = Mover(Problem(parts["model"], parts["payoff"])), Budget(job.settings), list[Notice]()
+    pipeline = Pipeline(**parts | {"model": mover(()).model, "payoff": mover(()).payoff}, named=named)
+    wanted = derivatives(pipeline, mover, job.settings.sensitivities or ())
     method = {kind: catalog().name_of(kind, parts[kind]) for kind in ("estimator", "measure", "optimizer", "sampler")}
-    stages = Stages(budget, Report(notices, {"method": method, **_market(parts["model"])}))
+    stages = Stages(budget, Report(notices, {"method": method}))
     with ExitStack() as stack:
         stack.enter_context(single_threaded_blas())
         if checkpoint is not None:
@@ -157,7 +161,7 @@ def execute(
         runs = stack.enter_context(solving(job, runner, stages.journal, unsaved)) if runs_a_solver(job) else None
         if runs:
             pipeline = attrs.evolve(pipeline, payoff=changed(pipeline.payoff, runs=runs))
-        estimate = _estimated(run := Run(pipeline, stages, runner), wanted)
+        estimate = _estimated(run := Run(pipeline, stages, runner), mover, wanted)
         for analysis in catalog().analyses.values():
             estimate = analysis(run, estimate)
         estimate = runs.reported(estimate, pipeline.payoff.on_error) if runs else estimate

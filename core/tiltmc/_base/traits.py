@@ -23,6 +23,7 @@ class Trait(StrEnum):
     EXERCISABLE = "a payoff with early exercise"
     EXERCISING = "an estimator for early exercise"
     ONE_LAW = "an estimator that samples from one law"
+    IN_PARTS = "an estimator that tells of which series its estimate is the sum"
     OPAQUE = "a payoff that is the user's own code"
     SOLVER = "a payoff that runs a solver on one sample at a time"
     SMOOTH = "a model whose paths move smoothly with its keys"

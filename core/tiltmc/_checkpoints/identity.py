@@ -27,7 +27,11 @@ _FAR_TAILS = (1e-3, 1e-9)
 def _keys(job: Job) -> str:
     """Digest the keys that differ from their defaults, so that a key added in a later version changes nothing."""
     tables = job.to_dict(defaults=False)
-    kept = {name: tables[name] for name in (*job.components, "start_from") if name != "executor" and name in tables}
+    kept = {
+        name: tables[name]
+        for name in (*job.components, "payoffs", "start_from")
+        if name != "executor" and name in tables
+    }
     return hashlib.sha256(json.dumps(kept, sort_keys=True).encode()).hexdigest()
 
 
@@ -79,7 +83,7 @@ class Identity:
         identity = cls(_keys(job), [], roots, plugins, digests(roots, plugins))
         dear = Trait.SOLVER in offers(parts["payoff"])
         if not dear and any(path.startswith(("model", "payoff")) for path in roots):
-            identity.fingerprint = _fingerprint(Problem(parts["model"], parts["payoff"]))
+            identity.fingerprint = _fingerprint(Problem(parts["model"], parts["payoff"]).prepared())
             identity.forget_state()
         return identity
 

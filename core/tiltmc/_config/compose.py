@@ -14,7 +14,7 @@ from tiltmc._config.convert import build
 from tiltmc._config.job import Job, Start, make_component
 from tiltmc._config.registry import catalog
 from tiltmc._protocols.component import Checked, needs, offers
-from tiltmc._protocols.payoff import DelegatingPayoff, SolverPayoff
+from tiltmc._protocols.payoff import DelegatingPayoff, JointPayoff, SolverPayoff
 
 _STANDARD = {"estimator": "auto", "executor": "threads"}
 _CHOICES = ("measure", "optimizer", "sampler", "estimator", "strategy")
@@ -106,5 +106,9 @@ def compose(job: Job) -> tuple[dict[str, Any], frozenset[str], list[Notice]]:
         try:
             notices += part.check(parts["model"]) or () if supports(part, Checked) else ()
         except JobError as error:
-            raise error.under(kind) from None
+            raise error.under("payoffs" if supports(part, JointPayoff) else kind) from None
+    if supports(parts["payoff"], JointPayoff) and offers(parts["estimator"]).isdisjoint(
+        (Trait.ONE_LAW, Trait.IN_PARTS)
+    ):
+        raise JobError("several payoffs need `auto`, `two-stage`, `crude` or `multilevel`", "estimator")
     return parts, frozenset(named), notices

@@ -68,7 +68,8 @@ def expected(kind: object) -> str:
         return " or ".join(_RANKS[rank] for rank in ranks.allowed)
     if is_union(kind):
         members = [member for member in get_args(kind) if member is not NoneType]
-        return " or ".join(dict.fromkeys(map(expected, members)))
+        *others, last = dict.fromkeys(map(expected, members))
+        return "; ".join([*others, f"or {last}"]) if len(others) > 1 else " or ".join([*others, last])
     if get_origin(kind) is Literal:
         return " or ".join(f"'{choice}'" for choice in get_args(kind))
     if is_list(kind):

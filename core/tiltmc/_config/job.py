@@ -12,13 +12,17 @@ from tiltmc._base.abilities import supports
 from tiltmc._base.arrays import Matrix, Vector
 from tiltmc._base.errors import JobError, brief, suggest
 from tiltmc._base.labels import check_order
+from tiltmc._base.tables import ReadOnlyTable, Table
 from tiltmc._config.component import as_data, component, key
 from tiltmc._config.convert import build, keys_of
 from tiltmc._config.functions import Function
 from tiltmc._config.registry import catalog
+from tiltmc._config.several import Several
 from tiltmc._files.data import settled
 from tiltmc._files.jobs import read_table
 from tiltmc._protocols.component import REQUIRED, Adopting, Checked
+from tiltmc._protocols.model import Model
+from tiltmc._protocols.payoff import JointPayoff
 
 DEFAULT_REL_TOL = 0.01  # two digits, in a second or so
 
@@ -27,7 +31,7 @@ DEFAULT_REL_TOL = 0.01  # two digits, in a second or so
 class Start:
     """A measure that another run tuned."""
 
-    measure: Mapping[str, Any] = key("A result's `measure`.")
+    measure: ReadOnlyTable = key("A result's `measure`.")
     parameter: Vector | None = key("Its `parameter`.", default=None)
     axes: Matrix | None = key("Its `diagnostics.axes`, which `auto` reuses.", default=None)
 
@@ -97,12 +101,17 @@ class Job:
     settings: Settings
     seeded: bool = True
 
-    def to_dict(self, *, defaults: bool = True) -> dict[str, Any]:
-        tables = {kind: table_of(kind, part, defaults=defaults) for kind, part in self.components.items()}
+    def to_dict(self, *, defaults: bool = True) -> Table:
+        parts = {kind: part for kind, part in self.components.items() if not supports(part, JointPayoff)}
+        tables = {kind: table_of(kind, part, defaults=defaults) for kind, part in parts.items()}
+        if supports(several := self.components["payoff"], JointPayoff):
+            tables["payoffs"] = {
+                name: table_of("payoff", one, defaults=defaults) for name, one in several.payoffs.items()
+            }
         return as_data(self.settings) | tables
 
 
-def table_of(kind: str, part: object, *, defaults: bool = True) -> dict[str, Any]:
+def table_of(kind: str, part: object, *, defaults: bool = True) -> Table:
     keys = as_data(part, defaults=defaults) if attrs.has(type(part)) else {}
     return {"type": catalog().name_of(kind, part), **keys}
 
@@ -135,11 +144,12 @@ def make_component(kind: str, given: Any) -> Any:
     raise JobError(f"expected a name, a table or an object with {members}; got {brief(given)}", kind)
 
 
-def overridden(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def overridden(table: ReadOnlyTable, changes: ReadOnlyTable) -> Table:
     """Replace top-level keys. A new way to stop replaces the old one."""
     given = {name for name, value in changes.items() if value is not None}
     dropped = {"rel_tol", "abs_tol"} if "samples" in given else set()
     dropped |= {"samples"} if given & {"rel_tol", "abs_tol"} else set()
+    dropped |= {"payoff", "payoffs"} if given & {"payoff", "payoffs"} else set()
     return {name: value for name, value in table.items() if name not in dropped} | dict(changes)
 
 
@@ -148,11 +158,30 @@ def _fit(components: Mapping[str, Any]) -> None:
         list(part.check(components["model"]) or () if supports(part, Checked) else ())
 
 
+def _several(given: Any, model: Model) -> Several:
+    if not (isinstance(given, Mapping) and given and all(isinstance(name, str) for name in given)) or "type" in given:
+        raise JobError("expected a table of named payoffs, such as {call = {type = 'call', strike = 100}}", "payoffs")
+    payoffs = {}
+    for name, one in given.items():
+        try:
+            payoffs[name] = make_component("payoff", one)
+        except JobError as error:
+            raise JobError(error.problem, f"payoffs.{name}{error.key.removeprefix('payoff')}") from None
+    try:
+        (several := Several(payoffs)).refuse(model)
+    except JobError as error:
+        raise error.under("payoffs") from None
+    return several
+
+
+def _built(given: ReadOnlyTable) -> Table:
+    components = {kind: make_component(kind, given[kind]) for kind in REQUIRED if kind in given}
+    return components | ({"payoff": _several(given["payoffs"], components["model"])} if "payoffs" in given else {})
+
+
 def _components(given: Mapping[str, Any]) -> dict[str, Any]:
     try:
-        components = settled(
-            lambda: {kind: make_component(kind, given[kind]) for kind in REQUIRED if kind in given}, _fit
-        )
+        components = settled(lambda: _built(given), _fit)
     except JobError as error:
         name = error.key.rpartition(".")[2]
         if error.problem.startswith("unknown key") and name in (*REQUIRED, *keys_of(Settings)):
@@ -163,23 +192,25 @@ def _components(given: Mapping[str, Any]) -> dict[str, Any]:
     return components
 
 
-def make_job(table: Mapping[str, Any]) -> Job:
+def make_job(table: ReadOnlyTable) -> Job:
     """Check a job's table and build its components. A key whose value is None counts as absent."""
     if {"format", "value", "job"} <= table.keys():
         raise JobError(
             "this is a result, not a job. To repeat it, save its `job` table as a file, or in Python pass "
             "tiltmc.Result.load(FILE).job to tiltmc.run. To reuse its measure, name it in a job's `start_from`"
         )
-    valid = [*REQUIRED, *keys_of(Settings)]
+    valid = [*REQUIRED, "payoffs", *keys_of(Settings)]
     for name in table:
         if name not in valid:
             raise JobError(f"unknown key. {suggest(name, valid)}", str(name))
     given = {name: value for name, value in table.items() if value is not None}
-    for kind in ("model", "payoff"):
+    if {"payoff", "payoffs"} <= given.keys():
+        raise JobError("give either `payoff` or `payoffs`, not both", "payoffs")
+    for kind in ("model", "payoff")[: 2 - ("payoffs" in given)]:
         if kind not in given:
             raise JobError(f"missing; a job needs a [{kind}] table. {suggest('', catalog().of_kind(kind))}", kind)
     components = _components(given)
-    given = {name: value for name, value in given.items() if name not in components}
+    given = {name: value for name, value in given.items() if name not in (*components, "payoffs")}
     seeded = "seed" in given
     # 53 bits survive readers that hold every JSON number as a float.
     if isinstance(seed := given.setdefault("seed", secrets.randbits(53)), np.random.Generator):

@@ -12,6 +12,7 @@ from tiltmc._base.block import noted
 from tiltmc._base.errors import BudgetSpent
 from tiltmc._base.notice import Notice
 from tiltmc._base.random import Points, Stream
+from tiltmc._base.tables import Table
 from tiltmc._config.job import make_component
 from tiltmc._engine.blocks import BlockRunner
 from tiltmc._engine.budget import Budget
@@ -146,8 +147,8 @@ class Oracle:
     _problem: Problem = attrs.field(default=attrs.Factory(lambda self: self._run.problem, takes_self=True))
     share: float = 0.6
     primed: Batch | None = None
-    memory: dict[str, Any] = attrs.field(factory=dict, init=False)
-    kept: dict[str, Any] | None = attrs.field(default=None, init=False)
+    memory: Table = attrs.field(factory=dict, init=False)
+    kept: Table | None = attrs.field(default=None, init=False)
     _history: list[tuple[int, Array]] = attrs.field(factory=list, init=False)
     _latest: Array | None = attrs.field(default=None, init=False)
     _recorded: int = attrs.field(default=0, init=False)
@@ -219,7 +220,7 @@ class Oracle:
             "history": [list(self._history), self._recorded, self._stride],
         }
 
-    def resume(self, kept: dict[str, Any]) -> None:
+    def resume(self, kept: Table) -> None:
         """Go back to where `keep` was called."""
         run, self.memory = self._run, kept["memory"]
         run._stages.streams, run._budget.work, run._budget.evaluations = kept["run"]
@@ -237,7 +238,7 @@ class Oracle:
         self._recorded += 1
 
     @property
-    def history(self) -> list[dict[str, Any]]:
+    def history(self) -> list[Table]:
         """The recorded parameters, thinned evenly."""
         return [{"evaluations": count, "parameter": theta} for count, theta in self._history]
 

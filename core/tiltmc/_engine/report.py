@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 
 from tiltmc._base.notice import Notice
+from tiltmc._base.tables import Table
 from tiltmc._engine.budget import Budget
 from tiltmc._protocols.estimate import Estimate
 
@@ -17,7 +18,7 @@ _LONGEST_HISTORY = 64  # enough points for a picture
 @attrs.define(eq=False)
 class Report:
     notices: list[Notice] = attrs.field(factory=list)
-    diagnostics: dict[str, Any] = attrs.field(factory=dict)
+    diagnostics: Table = attrs.field(factory=dict)
     measure: Any = None
 
     def trace(self, estimate: Estimate) -> None:

@@ -7,6 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar, cast
 import attrs
 
 from tiltmc._base.notice import Notice
+from tiltmc._base.tables import ReadOnlyTable, Table
 from tiltmc._base.traits import Trait
 from tiltmc._checkpoints.journal import Journal
 from tiltmc._config.compose import usable
@@ -64,7 +65,7 @@ class CostlyStrategy(Protocol):
 class PlacedMeasure(Protocol):
     """A measure that shapes its family from pilots, as by placing bins."""
 
-    def placed(self, run: "Run") -> Mapping[str, Any]:
+    def placed(self, run: "Run") -> ReadOnlyTable:
         """Return new values for some of its own keys."""
 
 
@@ -125,7 +126,7 @@ class Run:
     spent = _Forwarded[float]("_budget", "spent")
     out_of_time = _Forwarded[bool]("_budget", "out_of_time")
     notices = _Forwarded[list[Notice]]("_report", "notices")
-    diagnostics = _Forwarded[dict[str, Any]]("_report", "diagnostics")
+    diagnostics = _Forwarded[Table]("_report", "diagnostics")
     measure = _Forwarded[Any]("_report", "measure")
     journal = _Forwarded[Journal | None]("_stages", "journal")
     kernels = _Forwarded[Mapping[str, str]]("_runner", "kernels")

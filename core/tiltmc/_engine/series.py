@@ -12,6 +12,7 @@ from tiltmc._base.block import noted
 from tiltmc._base.errors import BudgetSpent
 from tiltmc._base.notice import Notice
 from tiltmc._base.random import Points, Stream
+from tiltmc._base.tables import Table
 from tiltmc._engine.run import Run
 from tiltmc._protocols.estimate import Estimate
 from tiltmc._protocols.problem import Integrand, ProblemIntegrand
@@ -64,6 +65,12 @@ class AbstractSeries(ABC):
     def notices(self) -> tuple[Notice, ...]:
         return self._notices
 
+    @property
+    def kept(self) -> int:
+        """The most samples that the checkpoint holds of it, at a count that was read."""
+        marks = self.run.journal.trails.get(self.stream.name + self.label, ()) if self.run.journal else ()
+        return max((mark["samples"] for mark in marks if mark["read"]), default=0)
+
     def extend(self, samples: int) -> None:
         """Sample on until there are `samples` in all, or a budget runs out."""
         run, name, size = self.run, self.stream.name + self.label, self.integrand.size
@@ -91,7 +98,7 @@ class AbstractSeries(ABC):
         finally:
             run.mark(name, self.samples, self._mark, read=True)
 
-    def _mark(self) -> dict[str, Any]:
+    def _mark(self) -> Table:
         notices = [attrs.astuple(notice) for notice in self._notices]
         return {"summary": self.stored(self.summary), "evaluations": self._evaluations, "notices": notices}
 

@@ -1,12 +1,13 @@
 """A run's stages. Each has random streams of its own, so looking one up in a checkpoint changes no later number."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import attrs
 
 from tiltmc._base.notice import Notice
 from tiltmc._base.random import Stream
+from tiltmc._base.tables import Table
 from tiltmc._checkpoints.journal import Journal, as_stored
 from tiltmc._engine.budget import Budget
 from tiltmc._engine.report import Report
@@ -60,7 +61,7 @@ class Stages:
             journal.save()
         return outcome
 
-    def recall(self, name: str, held: int, wanted: int, *, beyond: bool = True) -> dict[str, Any] | None:
+    def recall(self, name: str, held: int, wanted: int, *, beyond: bool = True) -> Table | None:
         """Return the stored mark from which a series that holds `held` samples should go on, if there is one."""
         if self.name or not self.journal or wanted <= held:
             return None

@@ -22,6 +22,7 @@ class Assembly:
 
     def __init__(self, variables: Mapping[str, Any]) -> None:
         self._variables = variables
+        self._places: dict[Node, Any] = {}
         self._known: dict[object, int] = {}
         self.registers = [0.0] * (1 + max(int(np.max(places)) for places in variables.values()))
         self.instructions: list[tuple[str, int, int, int, int]] = []
@@ -43,10 +44,17 @@ class Assembly:
 
     def add(self, output: Node) -> Any:
         """Add the instructions that compute a node, and return its register or registers."""
-        places: dict[Node, Any] = {}
-        for node in needed([output]):
-            places[node] = self._lowered(node, [places[source] for source in node.inputs])
+        places = self._places
+        for node in needed([output], places):
+            if node not in places:
+                places[node] = self._lowered(node, [places[source] for source in node.inputs])
         return places[output]
+
+    def _given(self, node: Node) -> list[int]:
+        """Return new registers for the entries of a node whose value the caller will supply."""
+        registers = [self._register(object()) for _ in np.ndindex(node.shape)]
+        self._places[node] = np.reshape(registers, node.shape)
+        return registers
 
     def _lowered(self, node: Node, inputs: list[Any]) -> Any:
         match node.operation:

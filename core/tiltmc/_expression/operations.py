@@ -36,6 +36,10 @@ def _stack(*items: Array) -> Array:
     return np.stack(np.broadcast_arrays(*map(np.atleast_1d, items)))
 
 
+def _take(table: Array, places: Array) -> Array:
+    return np.moveaxis(table[..., 0].take(np.nan_to_num(places).astype(int) % len(table), axis=0), 0, -1)
+
+
 def _special(name: str, a: Array) -> Array:
     import scipy.special
 
@@ -69,5 +73,6 @@ OPERATIONS: dict[str, Operation] = {
     **{name: getattr(np, name) for name in _ARITHMETIC.split()},
     "choose": _choose,
     "stack": _stack,
+    "take": _take,
     "index": lambda a, index: a[index],
 }

@@ -3,6 +3,7 @@
 import ast
 import keyword
 import re
+import textwrap
 import warnings
 from contextlib import suppress
 
@@ -16,14 +17,14 @@ _FULL_WIDTH = 0xFEE0  # from an ASCII letter to its full-width form
 _TOKEN = re.compile(r""""[^"]*"|'[^']*'|(?:\d[\d_]*\.?[\d_]*|\.\d[\d_]*)(?:[eE][-+]?\d+)?\w*|\w+|[<>=!]=|\*\*|//|\S""")
 _TERMS_IN_PIECE = 200  # the longest text then nests 450 deep, well within Python's limit
 _REST = "__rest__"
-_JUMPING_SYNTAX = (ast.Compare, ast.IfExp, ast.BoolOp, ast.Not, ast.FloorDiv, ast.Mod)
+_JUMPING_SYNTAX = (ast.Compare, ast.If, ast.IfExp, ast.BoolOp, ast.Not, ast.FloorDiv, ast.Mod)
 _JUMPING_FUNCTIONS = {"floor", "ceil", "sign", "atan2"}
 
 
-def _freed(text: str) -> str:
+def _freed(text: str, words: frozenset[str] = _FREE_WORDS) -> str:
     """Start each word that only Python reserves with its full-width letter, which Python reads back as a name."""
     return _TOKEN.sub(
-        lambda token: chr(ord(token[0][0]) + _FULL_WIDTH) + token[0][1:] if token[0] in _FREE_WORDS else token[0], text
+        lambda token: chr(ord(token[0][0]) + _FULL_WIDTH) + token[0][1:] if token[0] in words else token[0], text
     )
 
 
@@ -74,7 +75,22 @@ def syntax_tree(text: str) -> ast.expr:
         ) from None
 
 
-def may_jump(tree: ast.expr) -> bool:
+def statements_of(text: str) -> list[ast.stmt]:
+    if len(text) > MAX_LENGTH:
+        raise JobError(f"statements may have at most {MAX_LENGTH:,} characters")
+    text = textwrap.dedent(text)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            with suppress(SyntaxError):
+                return ast.parse(_freed(text, _FREE_WORDS - {"elif", "pass"})).body
+            return ast.parse(text).body
+    except SyntaxError as error:
+        raise JobError(f"line {error.lineno or 1}, column {error.offset or 1}: {error.msg}") from None
+    except (RecursionError, MemoryError, ValueError):
+        raise JobError(f"cannot read {brief(text)}: it is nested too deeply, or is not text") from None
+
+
+def may_jump(tree: ast.AST) -> bool:
     return any(
         isinstance(node, _JUMPING_SYNTAX) or (isinstance(node, ast.Name) and node.id in _JUMPING_FUNCTIONS)
         for node in ast.walk(tree)

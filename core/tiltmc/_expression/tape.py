@@ -1,6 +1,6 @@
 """An expression as a flat list of operations, with constants folded and repeats shared."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -81,13 +81,14 @@ class Tape:
         return self.constant(probe)
 
 
-def needed(outputs: Iterable[Node]) -> list[Node]:
+def needed(outputs: Iterable[Node], given: Collection[Node] = ()) -> list[Node]:
+    """Return, in order, the nodes that the outputs rest on, down to those that are `given`."""
     found: set[Node] = set()
     waiting = list(outputs)
     while waiting:
         if (node := waiting.pop()) not in found:
             found.add(node)
-            waiting += node.inputs
+            waiting += () if node in given else node.inputs
     return sorted(found, key=lambda node: node.position)
 
 

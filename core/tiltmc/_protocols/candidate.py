@@ -1,11 +1,11 @@
 """What a strategy proposes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import attrs
 
 from tiltmc._base.arrays import Array
+from tiltmc._base.tables import ReadOnlyTable, Table
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -31,11 +31,11 @@ class Candidate:
     """
 
     words: str = ""
-    measure: Mapping[str, Any] = attrs.field(factory=lambda: {"type": "none"})
+    measure: ReadOnlyTable = attrs.field(factory=lambda: {"type": "none"})
     parameter: Array | None = None
     axes: Array | None = None
     line: Array | None = None
-    shape: Mapping[str, Any] | None = None
+    shape: ReadOnlyTable | None = None
     conditioned: "Candidate | None" = None
     controls: Array | None = None
     stepwise: bool = False
@@ -49,10 +49,10 @@ class Candidate:
     variance_crude: float | None = None
     diagnostics: Mapping[str, object] = attrs.field(factory=dict)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Table:
         return attrs.asdict(self)
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Candidate":
+    def from_dict(cls, data: ReadOnlyTable) -> "Candidate":
         branches, rest = [cls.from_dict(branch) for branch in data.get("branches", ())], data.get("conditioned")
         return cls(**{**data, "branches": branches, "conditioned": rest and cls.from_dict(rest)})

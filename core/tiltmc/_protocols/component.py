@@ -1,11 +1,12 @@
 """What a component of any kind must have, and may have. It may also list `needs` and `offers`: see `Trait`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
 
 from tiltmc._base.abilities import supports
 from tiltmc._base.notice import Notice
 from tiltmc._base.traits import Trait
+from tiltmc._protocols.model import Model
 from tiltmc._protocols.payoff import ScoredPayoff
 
 REQUIRED = {
@@ -23,8 +24,21 @@ REQUIRED = {
 class Checked(Protocol):
     """A component that looks at the model once, before any sampling."""
 
-    def check(self, model: Any) -> Iterable[Notice] | None:
+    def check(self, model: Model) -> Iterable[Notice] | None:
         """Raise `JobError` if it cannot work with this model. Return notices about what is legal but odd."""
+
+
+class Pinned(Protocol):
+    """A model or a payoff that some sensitivities would make no sense for."""
+
+    def pinned(self, model: Model) -> Mapping[str, str]:
+        """Return the reason for each key that may not move, such as `model.maturity`."""
+
+
+class Shiftable(Protocol):
+    """A key's table that a sensitivity can move as a whole, as it does all the points of a curve."""
+
+    def shifted(self, step: float) -> Any: ...
 
 
 class Adopting(Protocol):

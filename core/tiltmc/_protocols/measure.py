@@ -4,6 +4,7 @@ from typing import Any, Protocol
 
 from tiltmc._base.arrays import Array
 from tiltmc._base.random import Points
+from tiltmc._protocols.model import Model
 
 
 class Family(Protocol):
@@ -85,4 +86,4 @@ class WideFamily(Protocol):
 class ChangeOfMeasure(Protocol):
     """Chooses the laws under which the noise may be drawn."""
 
-    def family(self, model: Any) -> Family: ...
+    def family(self, model: Model) -> Family: ...

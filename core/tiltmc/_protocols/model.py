@@ -1,6 +1,6 @@
 """A model that turns noise into whole paths, and what any model may also do."""
 
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 from tiltmc._base.arrays import Array
 from tiltmc._protocols.noise import Noise
@@ -32,6 +32,20 @@ class ControlledModel(Protocol):
 
     def controls(self, paths: Paths) -> Array:
         """Return a few of them, `(k, n)`."""
+
+
+class DatedModel(Protocol):
+    """A model whose dates a payoff may choose, as a contract does."""
+
+    def on_dates(self, dates: Array) -> Model:
+        """Return the same model, observed at these rising times."""
+
+
+class AlignedModel(Protocol):
+    """A model whose time grid could change by a leap when a key moves a little."""
+
+    def aligned(self, base: Self) -> Model:
+        """Return this model with its steps shared out as those of `base` are."""
 
 
 class InputsModel(Protocol):

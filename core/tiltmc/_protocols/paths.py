@@ -15,7 +15,9 @@ class Layout:
 
     `shape` is that of one state: `(d,)`, or `()` for a number. `names` gives parts of the state names of
     their own. A model that moves in time sets `start`, `horizon` and the `dates` on which it is observed.
-    A model of asset prices sets the interest `rate`. `constants` are names that expressions may use.
+    A model of asset prices sets the interest `rate`; if that varies, it is the mean one, and `curve` holds the times at
+    which it changes and its values, one more of them. Paths start at the time `today`. `constants` are names that
+    expressions may use.
     """
 
     shape: tuple[int, ...]
@@ -25,11 +27,23 @@ class Layout:
     dates: Array | None = None
     rate: float | None = None
     constants: Mapping[str, float] = attrs.field(factory=dict)
+    curve: tuple[Array, Array] | None = None
+    today: float = 0.0
 
     @property
+    def forward_rates(self) -> tuple[Array, Array]:
+        return self.curve or (np.empty(0), np.array([self.rate or 0.0]))
+
+    def discounts(self, times: Array | float) -> Array:
+        """Return today's value of 1 paid at each of some times."""
+        breaks, rates = self.forward_rates
+        later = np.maximum(np.subtract.outer(times, breaks), 0) - np.maximum(self.today - breaks, 0)
+        return np.exp(-rates[0] * (times - np.float64(self.today)) - later @ np.diff(rates))
+
+    @cached_property
     def discount(self) -> float:
         """Today's value of 1 paid at the horizon."""
-        return float(np.exp(-(self.rate or 0.0) * (self.horizon or 0.0)))
+        return float(self.discounts(self.horizon or 0.0))
 
     @cached_property
     def variables(self) -> dict[str, tuple[int, ...]]:

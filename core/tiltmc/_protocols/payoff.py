@@ -1,9 +1,10 @@
 """A payoff, and what it may also do."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from tiltmc._base.arrays import Array
+from tiltmc._protocols.model import Model
 from tiltmc._protocols.paths import Layout, Paths
 from tiltmc._protocols.walk import Watcher
 
@@ -54,14 +55,14 @@ class ThresholdPayoff(Protocol):
 class ConstantPayoff(Protocol):
     """A payoff that can tell when no sampling is needed."""
 
-    def constant(self, model: Any) -> float | None:
+    def constant(self, model: Model) -> float | None:
         """Return its value if that cannot depend on the path, or else None."""
 
 
 class WatchingPayoff(Protocol):
     """A payoff that may depend on every step of a path."""
 
-    def watcher(self, model: Any) -> Watcher | None: ...
+    def watcher(self, model: Model) -> Watcher | None: ...
 
 
 class DatedPayoff(Protocol):
@@ -74,8 +75,32 @@ class DatedPayoff(Protocol):
 class BranchingPayoff(Protocol):
     """A payoff with several ways to pay, which are tuned apart so that none is lost."""
 
-    def branches(self, model: Any) -> Sequence[Payoff]:
+    def branches(self, model: Model) -> Sequence[Payoff]:
         """Return payoffs that sum to it, each with one way to pay."""
+
+
+class PreparedPayoff(Protocol):
+    """A payoff with times of its own, which must be fitted to the model before any path is drawn."""
+
+    def prepared(self, model: Model) -> tuple[Model, Payoff]:
+        """Return the model to draw from, and the payoff for its paths. A bad key raises `JobError`."""
+
+
+class ItemizedPayoff(Protocol):
+    """A payoff made of payments over time. The result lists their means."""
+
+    def cash_flows(self, paths: Paths) -> tuple[Array, Array, Array]:
+        """Return the times, and for each a row of discounted payments, and one that is 1 where it stops then."""
+
+
+class JointPayoff(Protocol):
+    """The sum of several named payoffs, as the job key `payoffs` makes it. The result lists their means."""
+
+    @property
+    def payoffs(self) -> Mapping[str, Payoff]: ...
+
+    def each(self, paths: Paths, *, scored: bool = False, strict: bool = False) -> list[tuple[Array, Array | None]]:
+        """Return each one's values and scores."""
 
 
 class AveragedPayoff(Protocol):
@@ -88,7 +113,7 @@ class AveragedPayoff(Protocol):
 class SettledPayoff(Protocol):
     """A payoff that the start may decide, as a barrier does that is touched at once."""
 
-    def settled(self, model: Any) -> object:
+    def settled(self, model: Model) -> object:
         """Return what the start decides. No sensitivity steps across a change in it."""
 
 

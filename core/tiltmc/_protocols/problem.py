@@ -20,6 +20,7 @@ from tiltmc._protocols.payoff import (
     BranchingPayoff,
     ConstantPayoff,
     DatedPayoff,
+    PreparedPayoff,
     ScoredPayoff,
     SolverPayoff,
     WatchingPayoff,
@@ -99,6 +100,10 @@ class Problem:
     @cached_property
     def traits(self) -> frozenset[str]:
         return offers(self.model) | offers(self.payoff)
+
+    def prepared(self) -> "Problem":
+        """Return the problem to sample, for a model and a payoff as a job gives them."""
+        return Problem(*self.payoff.prepared(self.model)) if supports(self.payoff, PreparedPayoff) else self
 
     @property
     def cost(self) -> int:
@@ -210,7 +215,7 @@ def checked_weights(log_weights: Array | None, count: int) -> Array | None:
 class IntegrablePayoff(Protocol):
     """A payoff whose mean along a line of the normals has a closed form."""
 
-    def integrated(self, model: Any, line: Array | None) -> Problem | None:
+    def integrated(self, model: Model, line: Array | None) -> Problem | None:
         """Return a problem with the same mean, with that line integrated out, or one of its own choice if None.
 
         Return None if it cannot do that.

@@ -133,7 +133,7 @@ def follow(model: Any, watcher: Watcher | None, noise: Any, *, dated: bool = Tru
     """
     layout: Layout = model.layout
     count = len(noise)
-    walk = Walk(model, watcher, model.begin(noise), np.arange(count))
+    walk = Walk(model, watcher, model.begin(noise), np.arange(count), layout.today)
     final, memory = np.empty((*layout.shape, count)), dict[str, Array]()
     dates = layout.dates if dated and layout.dates is not None else np.empty(0)
     observed, date = np.zeros((len(dates), *layout.shape, count)), 0

@@ -96,6 +96,15 @@ def _bracket(axes: "Axes", result: Record) -> None:
     axes.ticklabel_format(axis="y", useOffset=False)
 
 
+def _flows(name: str, title: str, axes: "Axes", result: Record) -> None:
+    times, means, errors = np.array(
+        [[row[key] for key in ("time", name, f"{name}_stderr")] for row in result.cash_flows or ()]
+    ).T
+    width = 0.7 * np.diff(times).min(initial=max(times[-1], 1e-3) / 8)
+    axes.bar(times, means, width, yerr=2 * errors, color=_BLUE if name == "payment" else _ORANGE, ecolor=_GREY)
+    axes.set(title=title, xlabel="time")
+
+
 def _importance(axes: "Axes", result: Record) -> None:
     points = (result.design_points or [])[:3]
     names = list(points[0]["importance"])
@@ -119,6 +128,8 @@ def draw(result: Record, new_figure: Callable[..., "Figure"]) -> "Figure":
         x, values, _ = result.draw(_POINTS)
         panels += [partial(_regions, x, values != 0)] * (x.ndim == 2 and x.shape[1] > 1)
     panels += [_levels] * bool(result.levels) + [_bracket] * bool(result.lower or result.upper)
+    for name, title in (("payment", "Expected discounted payment"), ("stop", "Chance of stopping")):
+        panels += [partial(_flows, name, title)] * any(row[name] for row in result.cash_flows or ())
     rows, columns = -(-len(panels) // 2), min(len(panels), 2)
     figure = new_figure(figsize=(5 * columns, 3.4 * rows), layout="constrained")
     for at, panel in enumerate(panels):

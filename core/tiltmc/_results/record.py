@@ -41,6 +41,8 @@ class Record:
     upper: dict[str, float] | None = None
     sensitivities: dict[str, Table] | None = None
     shortfall: Table | None = None
+    values: dict[str, Table] | None = None
+    cash_flows: list[Table] | None = None
     reliability_index: Table | None = None
     design_points: list[Table] | None = None
     format: int = FORMAT

@@ -56,6 +56,7 @@ def rows_of(result: Record) -> list[tuple[str, str]]:
         rows |= {"value": "none", "interval": "none"}
     rows |= _reliability(result)
     figures = {"lower": result.lower, "upper": result.upper, "shortfall": result.shortfall}
+    figures |= {f"value of {name}": figure for name, figure in (result.values or {}).items()}
     figures |= {f"d({name})": figure for name, figure in (result.sensitivities or {}).items()}
     rows |= {name: _figure(figure["value"], figure["stderr"]) for name, figure in figures.items() if figure}
     if result.levels:
@@ -66,9 +67,6 @@ def rows_of(result: Record) -> list[tuple[str, str]]:
         counts = {name: result.diagnostics[f"{name}s"] for name in ("asset", "date")}
         rows["market"] = ", ".join(f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items())
     rows |= {path: f"from {read}" for path, read in result.diagnostics.get("files", {}).items()}
-    if "assets" in result.diagnostics:
-        sizes = [(result.diagnostics[name], name) for name in ("assets", "dates")]
-        rows["market"] = ", ".join(f"{count:,} {name[:-1] if count == 1 else name}" for count, name in sizes)
     if result.samples:
         rows["method"] = ", ".join(f"{kind} {name}" for kind, name in result.diagnostics["method"].items())
     if "choice" in result.diagnostics:

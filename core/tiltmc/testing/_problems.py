@@ -1,12 +1,13 @@
 """The checks of models and payoffs."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import attrs
 import numpy as np
 
 from tiltmc._base.abilities import supports
+from tiltmc._base.arrays import Array
 from tiltmc._base.random import Points, Stream
 from tiltmc._base.traits import Trait
 from tiltmc._config.job import make_component
@@ -20,8 +21,13 @@ from tiltmc.testing._subject import ERRORS, Subject, arrays_of, copied, points, 
 _COUNT = 37  # unlike the length of any other axis, so that a transpose shows
 
 
+class _Prepaid(Protocol):
+    @property
+    def prepaid(self) -> Array: ...
+
+
 def _noise(subject: Subject, count: int = _COUNT) -> Any:
-    return subject.model.noise.draw(points(count, subject.model.noise.dim))
+    return (noise := subject.problem.model.noise).draw(points(count, noise.dim))
 
 
 def _outputs(subject: Subject, problem: Problem) -> list[Any]:
@@ -30,7 +36,7 @@ def _outputs(subject: Subject, problem: Problem) -> list[Any]:
 
 
 def shapes(subject: Subject) -> None:
-    layout, paths = subject.model.layout, subject.problem.paths(_noise(subject))
+    layout, paths = subject.problem.model.layout, subject.problem.paths(_noise(subject))
     require(isinstance(paths, Paths), f"expected Paths, got {type(paths).__name__}")
     require(paths.x.shape == (_COUNT, *layout.shape), f"x has shape {paths.x.shape}, not {(_COUNT, *layout.shape)}")
     if paths.observed is not None:
@@ -47,7 +53,7 @@ def repeatable(subject: Subject) -> None:
 
 
 def pickles(subject: Subject) -> None:
-    copy = Problem(copied(subject.model), copied(subject.payoff))
+    copy = Problem(copied(subject.model), copied(subject.payoff)).prepared()
     require(same(_outputs(subject, subject.problem), _outputs(subject, copy)), "a pickled copy gave another result")
 
 
@@ -68,9 +74,12 @@ def keeps_samples_apart(subject: Subject) -> None:
 
 
 def discounted_prices_are_martingales(subject: Subject) -> None:
-    layout, prices = subject.model.layout, subject.problem.paths(_noise(subject, 2**15)).x
-    growth = np.exp((layout.rate - np.asarray(getattr(subject.model, "dividend", 0.0))) * layout.horizon)
-    ratios = prices / (layout.start * growth)
+    model, paths = subject.model, subject.problem.paths(_noise(subject, 2**15))
+    if supports(model, _Prepaid):
+        prepaid = model.prepaid
+    else:
+        prepaid = model.layout.start * np.exp(-np.asarray(getattr(model, "dividend", 0.0)) * model.layout.horizon)
+    ratios = paths.x * model.layout.discount / prepaid
     gaps = np.abs(ratios.mean(axis=0) - 1) - ERRORS * ratios.std(axis=0) / len(ratios) ** 0.5
     require(gaps.max() <= 1e-12, f"the mean prices are {ratios.mean(axis=0)} times the forwards")
 

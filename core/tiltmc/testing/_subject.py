@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -81,7 +82,7 @@ def same(ours: Iterable[ArrayLike], theirs: Iterable[ArrayLike]) -> bool:
     return all(np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True))
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Subject:
     kind: str
     component: Any
@@ -117,9 +118,9 @@ class Subject:
             f"this {kind} suits none of the problems tried; give a `model` and a `payoff` that it works with"
         )
 
-    @property
+    @cached_property
     def problem(self) -> Problem:
-        return Problem(self.model, self.payoff)
+        return Problem(self.model, self.payoff).prepared()
 
     def run(self, checkpoint: Path | None = None, **settings: object) -> Result:
         table = {"model": self.model, "payoff": self.payoff, self.kind: self.component, "seed": 1, "samples": 2**14}

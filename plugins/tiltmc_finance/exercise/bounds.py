@@ -17,7 +17,7 @@ _MOST_FOR_JUMPS = 2**18
 
 class AbstractExercising:
     needs: ClassVar[tuple[str, ...]] = (Trait.EXERCISABLE, Trait.UNTILTED, Trait.UNTUNED)
-    offers: ClassVar = (Trait.EXERCISING,)
+    offers: ClassVar[tuple[str, ...]] = (Trait.EXERCISING,)
     defaults: ClassVar = {"measure": ["none"], "optimizer": ["fixed"], "sampler": ["pseudo"]}
 
     def check(self, model: Any) -> None:
@@ -62,11 +62,23 @@ def bound(estimate: Estimate, least: float) -> Estimate:
     return attrs.evolve(estimate, variance_crude=None, law=None)
 
 
+def for_the_holder(estimate: Estimate, contract: Contract) -> Estimate:
+    """Turn an estimate of what the issuer's best choice is worth to the issuer into the contract's value."""
+    if contract.party >= 0:
+        return estimate
+    sides = {"lower": "upper", "upper": "lower"}
+    fields = {sides[name]: side | {"value": -side["value"]} for name, side in estimate.fields.items()}
+    return attrs.evolve(
+        estimate, value=-estimate.value, interval=(-estimate.interval[1], -estimate.interval[0]), fields=fields
+    )
+
+
 def as_field(estimate: Estimate) -> dict[str, float]:
     return {"value": estimate.value, "stderr": estimate.stderr}
 
 
-def one_bound(estimate: Estimate, side: str, least: float) -> Estimate:
-    message = f"This is only {'an' if side == 'upper' else 'a'} {side} bound on the price. `primal-dual` gives both."
-    estimate = bound(estimate, least)
-    return attrs.evolve(estimate, fields={side: as_field(estimate)}).noting(Notice("bound-only", message))
+def one_bound(estimate: Estimate, side: str, contract: Contract) -> Estimate:
+    estimate = bound(estimate, contract.at_once)
+    estimate = for_the_holder(attrs.evolve(estimate, fields={side: as_field(estimate)}), contract)
+    side = "an upper" if "upper" in estimate.fields else "a lower"
+    return estimate.noting(Notice("bound-only", f"This is only {side} bound on the price. `primal-dual` gives both."))

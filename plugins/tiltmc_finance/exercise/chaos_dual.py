@@ -180,8 +180,10 @@ class ChaosDual(AbstractExercising):
 
     def estimate(self, run: Run) -> Estimate:
         contract = Contract(run.problem)
+        if contract.start(1).flows is not None:
+            raise JobError("it serves only options with no rebate; use `primal-dual`", "estimator")
         chaos = Chaos(contract.size.dim, self.order)
         dual = Dual(contract, chaos, np.zeros(terms_of(chaos.dim, self.order) - 1))
         dual = attrs.evolve(dual, coefficients=run.once("descent", lambda: self._fitted(run, dual)))
-        estimate = one_bound(sample_until_done(run, Series(run, dual, run.pipeline.sampler)), "upper", contract.at_once)
+        estimate = one_bound(sample_until_done(run, Series(run, dual, run.pipeline.sampler)), "upper", contract)
         return attrs.evolve(estimate, parameter=dual.coefficients)

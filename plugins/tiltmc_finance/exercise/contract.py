@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import attrs
 import numpy as np
 
-from tiltmc import Array, HiddenStateModel, Layout, Points, Problem, RunError, Size, Trait, supports
+from tiltmc import Array, HiddenStateModel, Layout, Points, Problem, RunError, Size, Stream, Trait, supports
 from tiltmc_processes import stops
 
 
@@ -16,13 +16,15 @@ class Exercise(NamedTuple):
 
     `values` is what exercise pays then, undiscounted. `features`, `(f, n)`, is what the value of waiting depends
     on, the underlying first. `memory`, `(m, n)`, is handed back on the next date. `switched` marks the paths on
-    which the contract has become another, as by a barrier; those are fitted apart.
+    which the contract has become another, as by a barrier; those are fitted apart. `flows` is what is paid then
+    whether it is exercised or not, undiscounted.
     """
 
     values: Array
     features: Array
     memory: Array | None = None
     switched: Any = None
+    flows: Array | None = None
 
 
 class ExercisablePayoff(Protocol):
@@ -30,6 +32,17 @@ class ExercisablePayoff(Protocol):
 
     def on_date(self, date: int, prices: Array, memory: Array | None, layout: Layout) -> Exercise:
         """Return the contract at `(assets, n)` prices. Date 0 is the start, and has no memory."""
+
+
+class PartyPayoff(Protocol):
+    """An exercisable payoff whose values may have either sign, and whose features come in no special order.
+
+    Its figures are all as the party with the right sees them, and its values are minus infinity where it has none.
+    """
+
+    @property
+    def party(self) -> int:
+        """1 if the holder has the right, and -1 if the issuer has."""
 
 
 @attrs.frozen(eq=False)
@@ -41,6 +54,11 @@ class Position:
     features: Array
     memory: Array | None
     switched: Any
+    flows: Array | None = None
+
+    @property
+    def paid(self) -> Array | float:
+        return 0.0 if self.flows is None else self.flows
 
     def _each(self, change: Any) -> "Position":
         parts: list[Any] = [None if part is None else change(part) for part in attrs.astuple(self, recurse=False)]
@@ -64,7 +82,21 @@ class Contract:
 
     @cached_property
     def times(self) -> Array:
-        return np.append(0, stops(self.problem.model.layout))
+        return np.append(self.problem.model.layout.today, stops(self.problem.model.layout))
+
+    @cached_property
+    def party(self) -> int:
+        """0 for an option, which is worth no less than nothing."""
+        return self.problem.payoff.party if supports(self.problem.payoff, PartyPayoff) else 0
+
+    @property
+    def least(self) -> float:
+        """A value of exercise that nobody takes, and under which that of waiting does not fall."""
+        return -np.inf if self.party else 0.0
+
+    @cached_property
+    def _discounts(self) -> Array:
+        return self.problem.model.layout.discounts(self.times)
 
     @cached_property
     def periods(self) -> list[Any]:
@@ -85,14 +117,20 @@ class Contract:
 
     def at(self, date: int, state: Array, memory: Array | None) -> Position:
         model = self.problem.model
-        assets, time = model.layout.shape[0], self.times[date]
+        assets, discount = model.layout.shape[0], self._discounts[date]
         prices = model.visible(state) if supports(model, HiddenStateModel) else state[:assets]
-        values, features, memory, switched = self.problem.payoff.on_date(date, prices, memory, model.layout)
+        values, features, memory, switched, flows = Exercise(
+            *self.problem.payoff.on_date(date, prices, memory, model.layout)
+        )
         if len(state) > assets:
             features = np.vstack([features, np.sqrt(np.maximum(state[assets:], 0).mean(axis=0))])
-        if np.shape(values) != state.shape[1:] or not np.isfinite(values.sum()):
+        if np.shape(values) != state.shape[1:] or not np.isfinite(
+            np.maximum(values, 0).sum() + np.sum(flows if flows is not None else 0)
+        ):
             raise RunError(f"on date {date}, the payoff did not give {state.shape[1]} finite exercise values")
-        return Position(state, values * np.exp(-model.layout.rate * time), features, memory, switched)
+        return Position(
+            state, values * discount, features, memory, switched, None if flows is None else flows * discount
+        )
 
     def start(self, count: int) -> Position:
         return self.at(0, np.repeat(self.problem.model.initial[:, None], count, axis=1), None)
@@ -100,7 +138,7 @@ class Contract:
     @cached_property
     def at_once(self) -> float:
         """The value of exercising today."""
-        return float(self.start(1).values[0])
+        return float(((start := self.start(1)).values + start.paid)[0])
 
     def draws(self, points: Points) -> Iterator[Any]:
         for date, (period, end) in enumerate(zip(self.periods, self.ends, strict=True)):
@@ -114,3 +152,11 @@ class Contract:
 
     def paths(self, points: Points) -> Iterator[Position]:
         return self.positions(self.draws(points), self.start(len(points)))
+
+
+def certain_value(problem: Problem) -> float:
+    """Return the value of an exercisable payoff under a model that is not random."""
+    contract, value = Contract(problem), 0.0
+    for position in reversed(list(contract.paths(Points(np.empty((1, 0)), Stream(0))))):
+        value = float((np.maximum(position.values, value) + position.paid)[0])
+    return value * (contract.party or 1)

@@ -17,7 +17,7 @@ _NUDGE = 1e-4
 
 
 def worth(position: Position, fits: Any) -> Array:
-    return np.maximum(position.values, waiting(position, fits))
+    return np.maximum(position.values, waiting(position, fits)) + position.paid
 
 
 @attrs.frozen(eq=False, slots=False)

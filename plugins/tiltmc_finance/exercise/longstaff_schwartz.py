@@ -1,16 +1,19 @@
 """A lower bound: the value, on fresh paths, of a rule fitted by regression (Longstaff and Schwartz 2001)."""
 
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
-from tiltmc import Estimate, Points, Run, Series, Size, Terms, component, key
+from tiltmc import Estimate, Points, Run, Series, Size, Terms, Trait, component, key
 from tiltmc_finance.exercise.bounds import AbstractExercising, one_bound, pilot_paths, sampled
 from tiltmc_finance.exercise.contract import Contract
+from tiltmc_finance.exercise.following import following
 from tiltmc_finance.exercise.regression import fit, waiting
 
-_FEWEST_IN_THE_MONEY = 16
+_FEWEST_IN_THE_MONEY = 16  # with fewer, waiting is safer than a fit
+_FEWEST_AGAIN = 2**16  # paths for the sensitivities, as each change of an exercise date is a jump
 
 
 @attrs.frozen(eq=False)
@@ -27,11 +30,12 @@ class _Stopped:
     def __call__(self, points: Points) -> Terms:
         values, going = np.zeros(len(points)), np.ones(len(points), bool)
         for position, fits in zip(self.contract.paths(points), self.fits, strict=True):
+            values += going * position.paid
             if fits is not None:
-                rows = np.flatnonzero(going & (position.values > 0))
+                rows = np.flatnonzero(going & (position.values > self.contract.least))
                 rows = rows[position.values[rows] >= waiting(position.take(rows), fits)]
-                values[rows], going[rows] = position.values[rows], False
-        return Terms(np.where(going, position.values, values))
+                values[rows], going[rows] = values[rows] + position.values[rows], False
+        return Terms(values + going * np.maximum(position.values, 0))
 
 
 @component
@@ -41,19 +45,26 @@ class LongstaffSchwartz(AbstractExercising):
     pilot: int = key("The paths to fit the rule on.", default=65_536, least=2, most=10**8)
     knots: int = key("The hinges of the basis in the underlying.", default=8, least=2, most=200)
 
+    offers: ClassVar = (Trait.EXERCISING, Trait.IN_PARTS)
+
     def _rule(self, run: Run, contract: Contract) -> list[Any]:
         *earlier, last = pilot_paths(run, contract, self.pilot)
-        cash, rule = last.values.copy(), list[Any]([None])
+        cash, rule = np.maximum(last.values, 0) + last.paid, list[Any]([None])
         for position in reversed(earlier):
-            paying = position.take(rows := np.flatnonzero(position.values > 0))
+            paying = position.take(rows := np.flatnonzero(position.values > contract.least))
             rule.append(
-                fit(paying, cash[rows], self.knots) if len(rows) >= min(_FEWEST_IN_THE_MONEY, len(cash)) else None
+                fit(paying, cash[rows], self.knots, signed=bool(contract.party))
+                if len(rows) >= min(_FEWEST_IN_THE_MONEY, len(cash))
+                else None
             )
             if rule[-1]:
                 cash[rows] = np.where(paying.values >= waiting(paying, rule[-1]), paying.values, cash[rows])
+            cash += position.paid
         return rule[::-1]
 
     def estimate(self, run: Run) -> Estimate:
         contract = Contract(run.problem)
-        stopped = _Stopped(contract, run.once("rule", lambda: self._rule(run, contract)))
-        return one_bound(sampled(run, contract, Series(run, stopped, run.pipeline.sampler)), "lower", contract.at_once)
+        rule = run.once("rule", lambda: self._rule(run, contract))
+        series = Series(run, _Stopped(contract, rule), run.pipeline.sampler)
+        found = one_bound(sampled(run, contract, series), "lower", contract)
+        return following(run, found, series, partial(_Stopped, fits=rule), rule, _FEWEST_AGAIN)

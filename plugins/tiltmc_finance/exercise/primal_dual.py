@@ -23,12 +23,14 @@ from tiltmc import (
     Size,
     Stream,
     Terms,
+    Trait,
     component,
     keep_time,
     key,
 )
-from tiltmc_finance.exercise.bounds import AbstractExercising, as_field, bound, pilot_paths, sampled
+from tiltmc_finance.exercise.bounds import AbstractExercising, as_field, bound, for_the_holder, pilot_paths, sampled
 from tiltmc_finance.exercise.contract import Contract, Position
+from tiltmc_finance.exercise.following import following
 from tiltmc_finance.exercise.inner import Inner
 from tiltmc_finance.exercise.regression import fit, waiting
 
@@ -58,15 +60,16 @@ class Martingale:
 
     def __call__(self, points: Points) -> Terms:
         (lower, martingale, paid), upper = np.zeros((3, len(points))), np.full(len(points), -np.inf)
-        going, expected = np.ones(len(points), bool), None
+        going, expected, flows = np.ones(len(points), bool), None, np.zeros(len(points))
         for date, (position, fits) in enumerate(zip(self.inner.contract.paths(points), self.fits, strict=True)):
-            held = waiting(position, fits)
-            martingale += 0 if expected is None else np.maximum(position.values, held) - expected
+            held, flows = waiting(position, fits), flows + position.paid
+            martingale += 0 if expected is None else np.maximum(position.values, held) + position.paid - expected
             # Nobody exercises for nothing, so those dates are left out of the maximum too.
-            open_to = (position.values > 0) | (fits is None)
+            open_to = (position.values > self.inner.contract.least) | (fits is None)
             stops = going & open_to & ((position.values >= held) | (fits is None))
-            gains = position.values - martingale
-            lower, paid, going = np.where(stops, gains, lower), np.where(stops, position.values, paid), going & ~stops
+            taken = flows + (np.maximum(position.values, 0) if fits is None else position.values)
+            gains = taken - martingale
+            lower, paid, going = np.where(stops, gains, lower), np.where(stops, taken, paid), going & ~stops
             upper = np.where(open_to, np.maximum(upper, gains), upper)
             if fits is not None:
                 expected = self.inner.mean(date, position, self.fits[date + 1], points.stream.child(f"inner {date}"))
@@ -90,7 +93,7 @@ class _Bracket(Series):
                 "narrower one, raise `pilot`, `knots` and `inner` of `primal-dual`."
             )
             notices["wide-gap"] = Notice("wide-gap", message, final=True)
-        return attrs.evolve(
+        both = attrs.evolve(
             lower,
             value=value,
             stderr=max(lower.stderr, upper.stderr),
@@ -98,6 +101,11 @@ class _Bracket(Series):
             fields={"lower": as_field(lower), "upper": as_field(upper)},
             notices=tuple(notices.values()),
         )
+        return for_the_holder(both, self.integrand.inner.contract)
+
+
+def _martingale(fitted: dict[str, Any], contract: Contract) -> Martingale:
+    return Martingale(Inner(contract, fitted["inner"]), fitted["fits"])
 
 
 def _targets(inner: Inner, date: int, fits: Any, part: tuple[Position, Stream]) -> Array:
@@ -118,6 +126,7 @@ class PrimalDual(AbstractExercising):
     refinements: int = key("The most refinements.", default=5, least=0, most=10)
 
     figures: ClassVar = ("lower", "upper")
+    offers: ClassVar = (Trait.EXERCISING, Trait.IN_PARTS)
 
     def _fitted(self, run: Run, contract: Contract, turn: int) -> dict[str, Any]:
         count = 2 ** math.ceil(math.log2(self.inner)) << turn
@@ -129,7 +138,7 @@ class PrimalDual(AbstractExercising):
             run.expect(size * inner.count * contract.periods[date].noise.dim)
             parts = [(position.take(slice(at, at + _CHUNK)), run.stream()) for at in range(0, size, _CHUNK)]
             targets = np.concatenate(list(run.map(partial(_targets, inner, date, rule[-1]), parts)))
-            rule.append(fit(position, targets, self.knots * (2 + turn) // 2))
+            rule.append(fit(position, targets, self.knots * (2 + turn) // 2, signed=bool(contract.party)))
             if run.out_of_time:
                 raise BudgetSpent("max_seconds")
         return {"fits": rule[::-1], "inner": count}
@@ -138,9 +147,7 @@ class PrimalDual(AbstractExercising):
         best: dict[str, Any] = {"width": math.inf}
         for turn in range(self.refinements + 1):
             fitted = self._fitted(run, contract, turn)
-            trial = Series(
-                run, Martingale(Inner(contract, fitted["inner"]), fitted["fits"]), run.make("sampler", "pseudo")
-            )
+            trial = Series(run, _martingale(fitted, contract), run.make("sampler", "pseudo"))
             trial.extend(max(min(_FIRST_LOOK, run.evaluations_left // 8), 2))
             lower, upper = trial.read(0), trial.read(1)
             tolerance = run.settings.tolerance(lower.value) or _USUAL_TOLERANCE * abs(lower.value)
@@ -155,5 +162,7 @@ class PrimalDual(AbstractExercising):
     def estimate(self, run: Run) -> Estimate:
         contract = Contract(run.problem)
         fitted = run.once("fit", lambda: self._refined(run, contract))
-        bracket = _Bracket(run, Martingale(Inner(contract, fitted["inner"]), fitted["fits"]), run.pipeline.sampler)
-        return sampled(run, contract, bracket, _FIRST_LOOK).noting(inner_points=fitted["inner"])
+        martingale = partial(_martingale, fitted)
+        bracket = _Bracket(run, martingale(contract), run.pipeline.sampler)
+        found = sampled(run, contract, bracket, _FIRST_LOOK).noting(inner_points=fitted["inner"])
+        return following(run, found, bracket, martingale, fitted["fits"], _FIRST_LOOK)

@@ -14,7 +14,9 @@ from tiltmc import Array
 from tiltmc_finance.exercise.contract import Position
 
 _SAMPLES_PER_KNOT = 20
-_RIDGE = 1e-7
+_RIDGE = 1e-7  # of unit columns: it only keeps equal ones apart
+_MOST_FEATURES = 4  # as many as an option on the best of several assets has
+_WORTH_A_FEATURE = 0.99  # of the squared residuals, which it must get under
 
 
 def _knots(values: Array, count: int) -> Array:
@@ -84,12 +86,32 @@ def _regimes(position: Position) -> list[Any]:
     return [slice(None)] if position.switched is None else [~position.switched, position.switched]
 
 
-def fit(position: Position, targets: Array, knots: int) -> list[dict[str, Any]]:
-    """Return, as plain data, the function that `waiting` evaluates. With no samples it is 0."""
+def _ranked(features: Array, targets: Array, knots: int) -> list[int]:
+    """Return the features that explain the targets, the most telling first, each judged on what the others leave."""
+    chosen, left = list[int](), targets
+    while len(chosen) < min(_MOST_FEATURES, len(features)) and len(targets):
+        errors = {}
+        for at in set(range(len(features))) - set(chosen):
+            basis = Basis.of(own := features[[*chosen[:1], at]], knots)
+            errors[at] = left - basis.value(own, basis.fitted(own, left))
+        best = min(errors, key=lambda at: errors[at] @ errors[at])
+        if chosen and not errors[best] @ errors[best] < _WORTH_A_FEATURE * (left @ left):
+            break
+        chosen, left = [*chosen, best], errors[best]
+    return chosen or [0]
+
+
+def fit(position: Position, targets: Array, knots: int, *, signed: bool = False) -> list[dict[str, Any]]:
+    """Return, as plain data, the function that `waiting` evaluates. With no samples it is 0.
+
+    A `signed` contract may be worth less than nothing, and does not say which of its features matter.
+    """
     fits = []
     for rows in _regimes(position):
-        basis = Basis.of(features := position.features[:, rows], knots)
-        fits.append({"knots": basis.knots, "coefficients": basis.fitted(features, targets[rows])})
+        features = position.features[:, rows]
+        chosen = {"features": _ranked(features, targets[rows], knots)} if signed else {}
+        basis = Basis.of(features := features[chosen.get("features", slice(None))], knots)
+        fits.append({"knots": basis.knots, "coefficients": basis.fitted(features, targets[rows])} | chosen)
     return fits
 
 
@@ -97,5 +119,7 @@ def waiting(position: Position, fits: list[Mapping[str, Any]] | None) -> Array:
     """Return the fitted value of waiting. On the last date, which has no fit, it is 0."""
     values = np.zeros(len(position.values))
     for rows, fitted in zip(_regimes(position), fits or (), strict=False):
-        values[rows] = Basis(fitted["knots"]).value(position.features[:, rows], fitted["coefficients"])
-    return np.maximum(values, 0, out=values)
+        features = position.features[fitted.get("features", slice(None))][:, rows]
+        own = Basis(fitted["knots"]).value(features, fitted["coefficients"])
+        values[rows] = own if "features" in fitted else np.maximum(own, 0)
+    return values

@@ -30,7 +30,14 @@ class Auto:
     If the job names a measure or an optimizer, this is `two-stage`, or `multilevel`, on Sobol points.
     """
 
-    offers: ClassVar = (Trait.CHOOSING, Trait.NORMALIZING, Trait.ONE_LAW, Trait.REFINING, Trait.STRATEGIC)
+    offers: ClassVar = (
+        Trait.CHOOSING,
+        Trait.IN_PARTS,
+        Trait.NORMALIZING,
+        Trait.ONE_LAW,
+        Trait.REFINING,
+        Trait.STRATEGIC,
+    )
     defaults: ClassVar = {**DEFAULTS, "sampler": ["sobol", "pseudo"]}
 
     def estimate(self, run: Run) -> Estimate:

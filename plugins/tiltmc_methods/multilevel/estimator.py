@@ -65,7 +65,7 @@ class Multilevel:
     )
 
     needs: ClassVar = (Trait.REFINABLE,)
-    offers: ClassVar = (Trait.REFINING,)
+    offers: ClassVar = (Trait.REFINING, Trait.IN_PARTS)
     defaults: ClassVar = {
         "measure": ["mean-shift"],
         "optimizer": ["saa-newton", "cross-entropy", "fixed"],

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, ConditionalPayoff, Points, Problem, Run, ScheduledModel, Stream, Trait, supports
+from tiltmc import Array, ConditionalPayoff, JobError, Points, Problem, Run, ScheduledModel, Stream, Trait, supports
 from tiltmc_methods.multilevel.clock import SCANNED_STEPS, breaks, joined, variance_clock
 from tiltmc_methods.multilevel.differences import (
     ROUNDING,
@@ -21,10 +21,12 @@ from tiltmc_methods.multilevel.differences import (
 from tiltmc_processes import (
     BridgingWatcher,
     DiffusionModel,
+    GriddedModel,
     ImprovableModel,
     LimitPayoff,
     PacedModel,
     PassiveWatcher,
+    PayingModel,
     TimedPayoff,
     grid_through,
     stops,
@@ -36,6 +38,10 @@ _MOST_BREAKS = 512  # with more, level 0 would cost as much as a fine level
 _MOST_AVERAGED = 8  # motions; averaging the last step takes two more steps for each
 _WITNESSES, _FAR_STEPS = 64, 2048  # paths enough to tell two errors a fifth apart, on a grid that takes 50 ms
 _ROOM = 1.4  # over Euler's scheme, where a path's remaining error is its last change over the root of `factor - 1`
+
+
+def _fixed_times(model: Any) -> Array:
+    return model.ends if supports(model, GriddedModel) else stops(model.layout)
 
 
 def is_older(run: Run, first_stage: str) -> bool:
@@ -99,7 +105,7 @@ class Grids:
     """A problem's nested time grids. Every one holds the model's dates and, if `fitted`, the coefficients' jumps.
 
     `sharp` grids take whatever nears continuous time faster: the model's best scheme, steps of equal variance, and
-    the payoff's smoothest form.
+    the payoff's smoothest form. `knots` are the times of level 0, from its start, if they differ from the usual.
     """
 
     problem: Problem
@@ -107,6 +113,7 @@ class Grids:
     factor: int
     fitted: bool = True
     sharp: bool = False
+    knots: Array | None = None
 
     @cached_property
     def _model(self) -> Any:
@@ -137,7 +144,9 @@ class Grids:
     @cached_property
     def _ends(self) -> Array:
         fits = self.fitted and len(self._breaks) <= _MOST_BREAKS
-        return joined(stops(self.problem.model.layout), self._breaks if fits else np.empty(0))
+        return joined(
+            _fixed_times(self.problem.model), self._breaks[(self._breaks > self.problem.model.layout.today) & fits]
+        )
 
     @cached_property
     @np.errstate(all="ignore")
@@ -161,7 +170,25 @@ class Grids:
     def _times(self, level: int) -> Array:
         marks = np.arange(self.steps(level) + 1) / self.factor**level
         times, readings = self._accrued
-        return np.interp(np.interp(marks, np.arange(len(self._clock)), self._clock), readings, times)
+        usual = np.interp(np.interp(marks, np.arange(len(self._clock)), self._clock), readings, times)
+        if self.knots is None and not self.problem.model.layout.today:
+            return usual
+        return np.interp(usual, coarsest := usual[:: self.factor**level], self._stretched(coarsest))
+
+    def _stretched(self, coarsest: Array) -> Array:
+        today = self.problem.model.layout.today
+        return np.interp(coarsest, [0, *self._ends], [today, *self._ends]) if self.knots is None else self.knots
+
+    def like(self, problem: Problem) -> "Grids":
+        """Return these grids for a problem whose keys differ a little. The steps stretch with its start and dates."""
+        own, moved = (np.append(one.layout.today, _fixed_times(one)) for one in (self.problem.model, problem.model))
+        kept = np.setdiff1d(self._ends, own)
+        ends, later = (np.append(times, kept)[np.argsort(np.append(own, kept))] for times in (own, moved))
+        if len(own) != len(moved) or (np.diff(later) <= 0).any():
+            raise JobError("moving it changes the order of the model's times")
+        other = attrs.evolve(self, problem=problem, knots=np.interp(self._times(0), ends, later))
+        vars(other).update({name: getattr(self, name) for name in ("_ends", "_accrued", "_clock", "bridge")})
+        return other
 
     def plain(self, level: int) -> Problem:
         """Return the problem on a level's fine grid, before any smoothing that only continuous time allows."""
@@ -176,6 +203,8 @@ class Grids:
         jumps = Trait.SCORED in plain.traits and Trait.CONTINUOUS not in plain.traits
         final = not plain.reads_dates and not _looks(plain)
         few = supports(plain.model, DiffusionModel) and plain.model.motions <= _MOST_AVERAGED
+        # A step that ends with a payment is not the normal one that the averaging supposes.
+        few &= not (supports(plain.model, PayingModel) and plain.model.paid_at(self._ends[-1]).any())
         return LastStepAveraged(plain) if self.sharp and jumps and final and few else OnGrid(plain)
 
     def level(self, level: int) -> Problem:

@@ -6,11 +6,12 @@ be near 0 by chance where the bias changes sign, so those before it, carried for
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import attrs
 
-from tiltmc import BudgetSpent, Estimate, Notice, Points, Run, Series, Tilted
+from tiltmc import BudgetSpent, Estimate, Notice, Part, Points, Problem, Run, Series, Tilted
 from tiltmc_methods.multilevel.differences import WithFine
 from tiltmc_methods.multilevel.grids import Grids
 from tiltmc_methods.selection.audit import judged
@@ -18,6 +19,8 @@ from tiltmc_methods.selection.audit import judged
 MOST_NORMALS = 2**17  # a block of 32 such paths takes 32 MB
 
 _FIRST_SAMPLES, _FEWEST_SAMPLES = 1024, 256  # fewer do not show a level's variance
+_SAMPLES_AGAIN = 2**14  # at least, on level 0, for the sensitivities; they fall by 4 at each level
+_FINEST_WHOLE = 1  # the level on which a contract's payments are listed: its bias is far under their noise
 _SHARE_OF_BIAS = 0.6  # of the tolerance; beyond it, a finer level is cheaper than narrowing the noise
 _SURE = 2.5  # standard errors, so that noise alone seldom adds a level
 _SLOWEST = 0.9  # a slower fall cannot be told from none
@@ -41,6 +44,10 @@ _FINEST = Notice(
     "The finest level allowed was reached with the bias still above the tolerance. Allow more levels, or ask for less.",
     doubts=True,
 )
+
+
+def _like(grids: Grids, number: int, problem: Problem) -> Problem:
+    return grids.like(problem).level(number)
 
 
 @attrs.define(eq=False)
@@ -206,7 +213,17 @@ class LevelSum:
             }
             | {"first_level": first},
             notices=tuple({notice.code: notice for notice in notices}.values()),
+            parts=[self._part(number) for number in range(len(self._levels))],
         )
+
+    def _part(self, number: int) -> Part:
+        level, decay = self._levels[number], min(self._decay(), _SLOWEST)
+        samples = max(level.series.samples, _SAMPLES_AGAIN >> 2 * number)
+        beyond = decay / (1 - decay) * (0 < number == len(self._levels) - 1)
+        fine = level.law.problem.model.fine.problem if number or self.grids.sharp else level.law.problem
+        same = fine.payoff is self.grids.problem.payoff and number <= _FINEST_WHOLE
+        whole = attrs.evolve(level.law, problem=fine) if same else None
+        return Part(level.law, level.series.stream, samples, partial(_like, self.grids, number), beyond, whole=whole)
 
     def _step(self, found: Estimate) -> Estimate | bool:
         """Do the most useful next thing. Return the final estimate, or else whether the budget allowed it."""
@@ -238,7 +255,10 @@ class LevelSum:
                 run.report(found := self.read())
                 run.trace(found)
                 if isinstance(outcome := self._step(found), Estimate):
-                    return outcome
+                    # A checkpoint of another version may hold more than this one would have drawn.
+                    if not (behind := [level for level in self._levels if level.series.kept > level.series.samples]):
+                        return outcome
+                    outcome = all(level.extend(level.series.kept) for level in behind)
                 going = outcome
         except BudgetSpent:
             pass

@@ -13,7 +13,7 @@ from tiltmc_methods.estimators.splitting import not_reached
 from tiltmc_methods.exploration.explore import Exploration
 from tiltmc_methods.exploration.lines import shape_along
 from tiltmc_methods.exploration.population import Law
-from tiltmc_methods.numerics.brownian import MOST_AXES, brownian_axes
+from tiltmc_methods.numerics.brownian import MOST_AXES, bridge_axes, brownian_axes
 from tiltmc_methods.selection.laws import saved_law
 from tiltmc_methods.selection.trial import Trial
 from tiltmc_methods.strategies.paths import needs_feedback
@@ -24,6 +24,7 @@ _RIVAL = 3.0  # how far a rotation can overturn the order of the second moments
 _NO_BETTER = 1.1  # a gain that the weights' own cost takes back
 _FARTHEST_LINE = 9.0  # in standard deviations; conditioning is accurate to 16, and the samples spread around it
 _WORTH_PROBING = 2**13  # Sobol points; with fewer, the table and the first look cost more than they save
+_NEAR = 1.5  # in standard deviations; further out, the direction of the shift matters more than any date
 _SAME_LINE = 0.98  # the score's own gradient then stands for the shift, without its sampling noise
 
 _ADJUSTED = "the measure of `start_from`, adjusted"
@@ -38,6 +39,7 @@ _ROTATIONS = {
     "shift": ", with the sampler's first axis along the shift",
     "gradients": ", with the sampler's axes along the score's gradients",
     "path": ", with the sampler's axes along the path's slow modes",
+    "bridge": ", with the sampler's axes along a Brownian bridge",
 }
 
 
@@ -134,6 +136,17 @@ def _probed(exploration: Exploration) -> list[Candidate]:
     return []
 
 
+def _bridged(exploration: Exploration, law: Law) -> list[Candidate]:
+    """Return a candidate for a payoff that jumps on several dates, and pays often enough to need no lead."""
+    problem, subspace = exploration.run.problem, exploration.subspace
+    noise, traits = problem.model.noise, exploration.run.pipeline.traits
+    dated = noise.steps is not None and len(noise.steps) > 2 and problem.reads_dates
+    if not dated or traits & {Trait.CONTINUOUS, Trait.INDEPENDENT} or exploration.distance > _NEAR or law.is_mixture:
+        return []
+    lead = next((one for one in (exploration.laws[0].means[0], subspace.lead) if np.any(one)), None)
+    return [_candidate(exploration, law, "bridge", bridge_axes(noise, np.ones(noise.dim) if lead is None else lead))]
+
+
 def _candidates(exploration: Exploration) -> list[Candidate]:
     """Pair each law that covers the population with the rotations that may suit it, likeliest winner first."""
     best, plain = exploration.laws[0], exploration.untilted
@@ -145,8 +158,11 @@ def _candidates(exploration: Exploration) -> list[Candidate]:
     ]
     if moments[plain] <= max(_MILD, _RIVAL * moments[best]) and best.theta.any():
         laws.insert(0 if moments[plain] <= _NO_BETTER * moments[best] else len(laws), plain)
+    if (bridged := _bridged(exploration, laws[0])) and laws[0] is plain:
+        # A trial is too noisy to tell more rivals apart, and would often pick a worse one.
+        laws = []
     shifted = [_candidate(exploration, law, *one) for law in laws for one in _rotations(exploration, law)]
-    return _probed(exploration) + shifted
+    return _probed(exploration) + bridged + shifted
 
 
 def _fallback(exploration: Exploration) -> list[Candidate]:

@@ -48,6 +48,21 @@ class ImprovableModel(Protocol):
         """Return the model with the scheme that nears continuous time fastest."""
 
 
+class GriddedModel(Protocol):
+    """A model whose grids must hold more than its dates."""
+
+    @property
+    def ends(self) -> Array:
+        """The times that every grid must hold. The last is the horizon."""
+
+
+class PayingModel(Protocol):
+    """A model whose states drop by known amounts at some times, as prices do by cash dividends."""
+
+    def paid_at(self, t: float) -> Array:
+        """Return the drops at this time, `(d, 1)`."""
+
+
 def stops(layout: Layout) -> Array:
     """Return the dates, and the horizon if they end before it."""
     dates = np.empty(0) if layout.dates is None else layout.dates
@@ -107,22 +122,32 @@ class AbstractDiffusion(ABC):
     def offers(self) -> tuple[str, ...]:
         return (Trait.REFINABLE,) if self.steps is None else ()
 
+    @property
+    def _today(self) -> float:
+        """It is not read from the layout, which may rest on the clock."""
+        return 0.0
+
     @cached_property
     def clock(self) -> Array:
-        """The times of the grid, from 0."""
-        ends = self.ends
+        """The times of the grid, from the start."""
+        ends, start = self.ends, self._today
         if self.steps is None or ends[-1] == 0:
-            return np.append(0, ends)
+            return np.append(start, ends)
         if isinstance(self.steps, int):
             if self.steps < len(ends):
                 raise JobError(f"must be at least {len(ends)}, as every date ends a step", "steps")
-            return np.append(0, grid_through(ends, self.steps))
+            clock = np.append(0, grid_through(ends, self.steps))
+            return np.interp(clock, [0, *ends], [start, *ends]) if start else clock
         times = np.array(self.steps)
         at = np.minimum(np.searchsorted(times, ends * (1 - 1e-9)), len(times) - 1)
-        if (np.diff(times) <= 0).any() or not np.allclose(times[at], ends, 1e-9, 0) or at[-1] != len(times) - 1:
+        if (
+            (np.diff(times, prepend=start) <= 0).any()
+            or not np.allclose(times[at], ends, 1e-9, 0)
+            or at[-1] != len(times) - 1
+        ):
             raise JobError("the times must rise, hold every date, and end at the horizon", "steps")
         times[at] = ends
-        return np.append(0, times)
+        return np.append(start, times)
 
     @cached_property
     def noise(self) -> BrownianNoise:
@@ -132,12 +157,21 @@ class AbstractDiffusion(ABC):
     def refined(self, times: Array) -> Self:
         return changed(self, steps=times)
 
+    def aligned(self, base: Self) -> Self:
+        if not isinstance(self.steps, int) or np.array_equal(self.ends, base.ends):
+            return self
+        before, after = (np.append(one.clock[0], one.ends) for one in (base, self))
+        return self.refined(np.interp(base.clock[1:], before, after))
+
+    def _taken(self, state: Array, t: float, later: float, normals: Array) -> Array:
+        return self.step(state, t, later - t, normals)
+
     def begin(self, noise: Any) -> Array:
         return np.repeat(self.initial[:, None], len(noise), axis=1)
 
     def advance(self, walk: Walk, noise: Array | Increments) -> None:
         t, later = self.clock[walk.step : walk.step + 2].tolist()
-        walk.move(self.step(walk.state, t, later - t, self.noise.at_step(noise, walk)), later)
+        walk.move(self._taken(walk.state, t, later, self.noise.at_step(noise, walk)), later)
         if walk.step == len(self.clock) - 1:
             walk.end()
 
@@ -156,7 +190,9 @@ class AbstractDiffusion(ABC):
         normals[:, states.shape[1] // 2 :] = np.linspace(1, 2, self.motions)[:, None]
         # A subclass may look its coefficients up on its grid, which must therefore hold these steps.
         grid = np.union1d(times, times + length)
-        grid = grid[(grid > 0) & (grid < ends[-1]) & ~np.isclose(grid[:, None], ends, 1e-8, 0).any(axis=1)]
+        grid = grid[
+            (grid > self.layout.today) & (grid < ends[-1]) & ~np.isclose(grid[:, None], ends, 1e-8, 0).any(axis=1)
+        ]
         model = self.refined(np.union1d(grid, ends))
         moved = np.stack([model.step(states, t, length, normals) for t in times.tolist()], axis=-1)
         calm, shaken = np.split(moved, 2, axis=1)
@@ -164,11 +200,13 @@ class AbstractDiffusion(ABC):
 
     def _stepped(self, clock: Array, state: Array, noise: Array) -> Array:
         for (t, later), normals in zip(pairwise(clock.tolist()), np.split(noise.T, len(clock) - 1), strict=True):
-            state = self.step(state, t, later - t, normals)
+            state = self._taken(state, t, later, normals)
         return state
 
     def period(self, date: int) -> Period:
         """Return the way to a date, from the one before. The horizon counts as the last."""
-        first, last = np.searchsorted(self.clock, np.append(0, stops(self.layout))[date : date + 2] * (1 - 1e-12))
+        first, last = np.searchsorted(
+            self.clock, np.append(self.clock[0], stops(self.layout))[date : date + 2] * (1 - 1e-12)
+        )
         clock = self.clock[first : last + 1]
         return Period(GaussianNoise((last - first) * self.motions, np.diff(clock)), partial(self._stepped, clock))
