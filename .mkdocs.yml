@@ -21,6 +21,8 @@ nav:
       - models.md
       - models/jumps.md
       - models/diffusions.md
+      - models/smiles.md
+      - models/rates.md
       - models/magnet.md
       - models/chains.md
       - models/bermudan.md

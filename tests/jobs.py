@@ -30,6 +30,11 @@ JOBS = {
         "samples": 2**14,
         "sensitivities": ["model.vol"],
     },
+    "auto under a random rate": {
+        "model": MARKET | {"rate": {"type": "hull-white", "curve": 0.03, "kappa": 0.1, "vol": 0.01}},
+        "payoff": CALL,
+        "samples": 2**14,
+    },
     "auto on paths": {"model": _QUEUES, "payoff": {"type": "hit", **_OVERFLOW}, "samples": 2**14},
     "auto in continuous time": _CONTINUOUS | {"rel_tol": 1e-3},
     **{name: _RARE | {"estimator": name} for name in ("crude", "two-stage", "online", "sequential", "splitting")},

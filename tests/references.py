@@ -114,3 +114,20 @@ def by_quadrature(start, mean, deviation, times, edges, switched, pays):
         ]
         values = values @ kernels[key].T + beyond
     return values[0, -1]
+
+
+def hull_white_bond_call(strike, expiry, maturity, discounts, kappa, vol):
+    """Jamshidian (1989). `discounts` are today's, to the expiry and to the bond's maturity."""
+    deviation = vol * -math.expm1(-kappa * (maturity - expiry)) / kappa
+    deviation *= math.sqrt(-math.expm1(-2 * kappa * expiry) / (2 * kappa))
+    return black_call(discounts[1] / discounts[0], strike, deviation, discounts[0])
+
+
+def cir_bond(maturity, start, kappa, theta, vol, **_):
+    """By Riccati's equations."""
+
+    def slopes(_, y):
+        return [-kappa * theta * y[1], 1 - kappa * y[1] - vol**2 * y[1] ** 2 / 2]
+
+    level, slope = integrate.solve_ivp(slopes, (0, maturity), [0, 0], rtol=1e-11, atol=1e-13).y[:, -1]
+    return math.exp(level - slope * start)

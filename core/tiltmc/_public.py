@@ -8,8 +8,10 @@ from tiltmc._base.errors import BudgetSpent, JobError, PluginWarning, RunError, 
 from tiltmc._base.notice import Notice
 from tiltmc._base.random import Points, Stream, uniforms_from_digits
 from tiltmc._base.traits import Trait
-from tiltmc._config.component import changed, component, key
+from tiltmc._config.component import changed, component, key, unlisted
+from tiltmc._config.convert import read_framed
 from tiltmc._config.functions import Event
+from tiltmc._config.nested import Nested
 from tiltmc._config.payments import Payments
 from tiltmc._config.registry import Registry, hookimpl, register
 from tiltmc._config.schedule import Calendar, Schedule
@@ -22,12 +24,13 @@ from tiltmc._expression.assembly import Assembly
 from tiltmc._expression.formula import Constants, Formula
 from tiltmc._expression.script import Script
 from tiltmc._protocols.candidate import Candidate
-from tiltmc._protocols.component import Adopting, Checked, Pinned, Shiftable
+from tiltmc._protocols.component import Adopting, Buildable, Checked, Pinned, Shiftable
 from tiltmc._protocols.estimate import Estimate, Part
 from tiltmc._protocols.executor import Executor, Mapper
 from tiltmc._protocols.measure import ChangeOfMeasure, DensityFamily, Family, ShiftFamily, TunableFamily, WideFamily
 from tiltmc._protocols.model import (
     AlignedModel,
+    ComposedModel,
     CompositeModel,
     ControlledModel,
     DatedModel,
@@ -127,6 +130,10 @@ __all__ = [  # noqa: RUF022
     "PreparedPayoff",
     "ItemizedPayoff",
     "DatedModel",
+    "ComposedModel",
+    "Buildable",
+    "Nested",
+    "read_framed",
     "AlignedModel",
     "Pinned",
     "Shiftable",
@@ -151,6 +158,7 @@ __all__ = [  # noqa: RUF022
     # Declaring a component
     "component",
     "key",
+    "unlisted",
     "changed",
     "register",
     "hookimpl",

@@ -6,13 +6,19 @@ from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
 from tiltmc_finance._barrier import Barrier
 from tiltmc_finance._black_scholes import BlackScholes
 from tiltmc_finance._bns import Bns
+from tiltmc_finance._cir import Cir
 from tiltmc_finance._contracts import TermSheet
 from tiltmc_finance._curves import CashDividends, Curve
 from tiltmc_finance._heston import Heston
+from tiltmc_finance._hull_white import HullWhite
 from tiltmc_finance._jump_diffusions import Kou, Merton
 from tiltmc_finance._local_vol import LocalVol
 from tiltmc_finance._market import AbstractMarket
 from tiltmc_finance._options import Call, DigitalCall, DigitalPut, Put, Straddle
+from tiltmc_finance._rough_bergomi import RoughBergomi
+from tiltmc_finance._sabr import Sabr
+from tiltmc_finance._short_rate import AbstractShortRate
+from tiltmc_finance._surface import Surface
 from tiltmc_finance.exercise.chaos_dual import ChaosDual
 from tiltmc_finance.exercise.contract import ExercisablePayoff, Exercise, PartyPayoff
 from tiltmc_finance.exercise.longstaff_schwartz import LongstaffSchwartz
@@ -22,6 +28,7 @@ from tiltmc_processes import PeriodicModel
 __all__ = [
     "AbstractAssetDiffusion",
     "AbstractMarket",
+    "AbstractShortRate",
     "Barrier",
     "BlackScholes",
     "Bns",
@@ -29,6 +36,7 @@ __all__ = [
     "Call",
     "CashDividends",
     "ChaosDual",
+    "Cir",
     "ConditionalModel",
     "CorrelatedModel",
     "Curve",
@@ -38,6 +46,7 @@ __all__ = [
     "ExercisablePayoff",
     "Exercise",
     "Heston",
+    "HullWhite",
     "Kou",
     "LocalVol",
     "LognormalModel",
@@ -47,7 +56,10 @@ __all__ = [
     "PeriodicModel",
     "PrimalDual",
     "Put",
+    "RoughBergomi",
+    "Sabr",
     "Straddle",
+    "Surface",
     "TermSheet",
 ]
 
@@ -60,6 +72,10 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("model", "bns", Bns)
     registry.add("model", "local-vol", LocalVol)
     registry.add("model", "heston", Heston)
+    registry.add("model", "sabr", Sabr)
+    registry.add("model", "rough-bergomi", RoughBergomi)
+    registry.add("model", "hull-white", HullWhite)
+    registry.add("model", "cir", Cir)
     registry.add("payoff", "call", Call)
     registry.add("payoff", "put", Put)
     registry.add("payoff", "digital-call", DigitalCall)

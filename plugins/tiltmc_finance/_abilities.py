@@ -1,8 +1,10 @@
 """What an asset model may also do, and what an option then gets from it."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from tiltmc import Array, Model, Walk
+from tiltmc_processes import Coefficient
 
 
 class BridgedModel(Protocol):
@@ -10,6 +12,14 @@ class BridgedModel(Protocol):
 
     def log_variance(self, walk: Walk) -> Array:
         """Return the variance of the log prices over the walk's last step, `(assets, n or 1)`."""
+
+
+class UnbridgedModel(Protocol):
+    """A diffusion whose steps may be no Brownian bridges."""
+
+    @property
+    def unbridged(self) -> str | None:
+        """Why a barrier cannot be watched at all times, if it cannot."""
 
 
 class CurvedModel(Model, Protocol):
@@ -44,3 +54,10 @@ class ConditionalModel(Protocol):
         Its paths' memory holds `prices` and `rates`, with a row for each weight that is not 0, in order. Each price
         of the whole model is `prices * exp(rates * Z)`, and no rate is negative.
         """
+
+
+class QuotedVol(Protocol):
+    """A table that stands for one asset's local volatility."""
+
+    def coefficient(self, spot: float, growth: Callable[[Array], Array]) -> Coefficient:
+        """`growth` gives the log of the forward over the spot, for an array of times."""

@@ -5,8 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from tiltmc import Array, Trait, component
+from tiltmc import Array, JobError, Trait, changed, component
 from tiltmc_finance._market import AbstractMarket, as_written
+from tiltmc_finance._short_rate import AbstractShortRate
+from tiltmc_finance._sources import Sources
 from tiltmc_processes import AbstractDiffusion
 
 
@@ -42,6 +44,12 @@ class AbstractAssetDiffusion(AbstractDiffusion, AbstractMarket):
         """The grid also takes the times of any cash dividends that it lacks."""
         lacking = [time for time in self._cash if not np.isclose(times, time, 1e-9, 0).any()]
         return super().refined(np.union1d(times, lacking) if lacking else times)
+
+    def _as_diffusion(self, rate: AbstractShortRate) -> tuple[object, Sources | None]:
+        if rate.steps is not None:
+            raise JobError("the rate takes the model's own `steps`; leave these out", "rate.steps")
+        plain = as_written(self, AbstractDiffusion, "begin", "advance")
+        return (changed(self, rate=rate.base), None) if plain else super()._as_diffusion(rate)
 
     def _taken(self, state: Array, t: float, later: float, normals: Array) -> Array:
         state = self.step(state, t, later - t, normals)

@@ -37,14 +37,15 @@ class Barrier:
         """Return today's value of the rebate on each path."""
         layout, rebate = paths.layout, self.rebate or 0.0
         if not self.pays_at_touch:
-            return rebate * layout.discount * (survival if self.knock == "in" else 1 - survival)
+            return rebate * paths.discount * (survival if self.knock == "in" else 1 - survival)
         if self.touched_at_start(layout):
             return np.full(len(paths), rebate)
         if self.monitoring == "continuous":
             return rebate * paths.memory["touch"]
         assert paths.observed is not None
         touched = self.clearance(paths.observed.reshape(-1, 1, *layout.shape), layout).reshape(len(paths), -1) <= 0
-        return rebate * (1 - survival) * layout.discounts(np.asarray(layout.dates))[touched.argmax(axis=1)]
+        discounts = np.broadcast_to(paths.date_discounts(), touched.T.shape)
+        return rebate * (1 - survival) * discounts[touched.argmax(axis=1), np.arange(len(paths))]
 
     def check(self, model: Any) -> list[Notice]:
         layout = model.layout

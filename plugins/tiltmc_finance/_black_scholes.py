@@ -2,7 +2,9 @@ import numpy as np
 
 from tiltmc import Array, GaussianNoise, Paths, Walk, component
 from tiltmc_finance._lognormal import AbstractLognormal
-from tiltmc_finance._market import exponentiated
+from tiltmc_finance._market import as_written, exponentiated
+from tiltmc_finance._short_rate import AbstractShortRate
+from tiltmc_finance._sources import Sources
 
 
 @component
@@ -35,3 +37,7 @@ class BlackScholes(AbstractLognormal):
     def log_variance(self, walk: Walk) -> Array:
         """Return the variance of the log prices over the walk's last step."""
         return self.variances(walk.t - walk.elapsed, walk.t)
+
+    def _as_diffusion(self, rate: AbstractShortRate) -> tuple[object, Sources | None]:
+        plain = as_written(self, BlackScholes, "paths", "prices")
+        return (self._stepped(rate), None) if plain else super()._as_diffusion(rate)

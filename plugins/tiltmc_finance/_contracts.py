@@ -34,7 +34,9 @@ class _Running:
         return self.calendar.times
 
     def _prices(self, paths: Paths) -> Array:
-        return self.calendar.states(paths).reshape(-1, len(paths))
+        rows = self.calendar.states(paths)
+        rows = np.hstack([rows, self.calendar.interest(paths)]) if paths.layout.bond else rows
+        return rows.reshape(-1, len(paths))
 
     def values(self, paths: Paths) -> Array:
         return self.script.total(self._prices(paths))[0]
@@ -50,6 +52,8 @@ class _Running:
 
 
 class _Exercisable(_Running):
+    reads_interest = True
+
     @property
     def party(self) -> int:
         return self.script.party
@@ -66,14 +70,15 @@ class _Exercisable(_Running):
         return certain_value(Problem(model, self)) if model.noise.dim == 0 else None
 
     def on_date(self, date: int, prices: Array, memory: Array | None, layout: Layout) -> Exercise:
-        count = prices.shape[1]
+        count, assets = prices.shape[1], layout.shape[0]
         memory = np.repeat(self.script.memory[:, None], count, axis=1) if memory is None else memory
         flows, values = np.zeros(count), np.full(count, -np.inf)
         if date in self._routines:
             rows = self._routines[date](np.vstack([prices, memory]))
-            flows, right, memory = self.party * rows[0] / self._discounts[date], rows[1], rows[2:]
-            values = right / self._discounts[date] - flows
-        levels = prices / np.asarray(layout.start)[:, None]
+            discount = prices[assets] if layout.bond else self._discounts[date]
+            flows, memory = self.party * rows[0] / discount, rows[2:]
+            values = rows[1] / discount - flows
+        levels = prices[:assets] / (np.abs(np.asarray(layout.start)) + (np.asarray(layout.start) == 0))[:, None]
         features = [levels.mean(axis=0), np.where(values > -np.inf, values, 0), *memory[1:]]
         if len(levels) > 1:
             ranked = np.sort(levels, axis=0)
@@ -100,7 +105,7 @@ class TermSheet:
 
     @property
     def needs(self) -> tuple[Trait, ...]:
-        return (Trait.ASSETS, Trait.EXERCISING) if self.estimator else (Trait.ASSETS,)
+        return (Trait.DISCOUNTING, *[Trait.EXERCISING] * bool(self.estimator))
 
     @cached_property
     def offers(self) -> tuple[Trait, ...]:
@@ -123,7 +128,12 @@ class TermSheet:
     def _on(self, calendar: Calendar, schedules: list[Array]) -> _Running:
         layout, times = calendar.model.layout, calendar.times
         # Most keys of the model change nothing in the script, and sensitivities move them many times.
-        known = (layout.shape, layout.today, *(part.tobytes() for part in (*layout.forward_rates, *schedules)))
+        known = (
+            layout.shape,
+            layout.today,
+            layout.bond,
+            *(part.tobytes() for part in (*layout.forward_rates, *schedules)),
+        )
         if known not in self._scripts:
             own = (times[np.searchsorted(times, schedule, side="right") - 1] for schedule in schedules)
             events = [(event.do, schedule) for event, schedule in zip(self.events, own, strict=True)]

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, StepModel, Walk, supports
-from tiltmc_finance._abilities import BridgedModel, CorrelatedModel
+from tiltmc_finance._abilities import BridgedModel, CorrelatedModel, UnbridgedModel
 from tiltmc_processes import DiffusionModel, PayingModel, bridged, loadings
 
 _WIDE = 0.5  # the variance, in squared widths, at which both series need as many terms
@@ -19,6 +19,8 @@ _TERMS = 4  # there, the next is under 1e-17
 
 def refusal(model: object) -> str | None:
     """Return why a barrier cannot be watched at all times under this model."""
+    if supports(model, UnbridgedModel) and model.unbridged:
+        return model.unbridged
     if not (supports(model, BridgedModel) or supports(model, DiffusionModel)):
         return "'continuous' needs continuous paths, from a diffusion or a `BridgedModel`; use many `dates`"
     if not supports(model, StepModel) and supports(model, CorrelatedModel) and model.correlated:
@@ -107,6 +109,8 @@ class Crossing:
     def _touch(self, walk: Walk, staying: Array, until: Callable[[float], Array]) -> Array:
         """Return the value of a touch in the last step: as if at its end, plus the interest for being earlier."""
         layout, begun = walk.model.layout, walk.t - walk.elapsed
+        if layout.bond and walk.previous is not None:  # the grid is then a fine one
+            return (walk.previous[-2] + walk.state[-2]) / 2 * (1 - staying)
         early, late = layout.discounts(np.array([begun, walk.t]))
         nodes, weights = np.polynomial.legendre.leggauss(min(int(abs(early - late) / _DECAY_PER_NODE) + 2, _MOST_NODES))
         # The chance changes fastest at both ends, where these nodes crowd.

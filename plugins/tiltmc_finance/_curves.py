@@ -1,14 +1,14 @@
 """Keys that vary in time: curves of rates and volatilities, and cash dividends."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from tiltmc import Array, JobError, NumberOrVector, Vector, changed, component, key
+from tiltmc import Array, JobError, NumberOrVector, Vector, changed, component, key, supports
 
 
-def _check_times(times: Any, values: Any, name: str) -> None:
+def check_times(times: Any, values: Any, name: str) -> None:
     if (late := np.diff(times) <= 1e-9).any():
         raise JobError(f"must rise, but {times[late.argmax() + 1]:g} follows {times[late.argmax()]:g}", "times")
     if len(values) != len(times):
@@ -26,7 +26,7 @@ class Curve:
     def __attrs_post_init__(self) -> None:
         if (self.forward is None) == (self.term is None):
             raise JobError("a curve needs either `forward` or `term`, to say what its numbers are")
-        _check_times(self.times, self.quoted, "forward" if self.term is None else "term")
+        check_times(self.times, self.quoted, "forward" if self.term is None else "term")
 
     @property
     def quoted(self) -> Array:
@@ -49,6 +49,11 @@ class Curve:
 Curves: TypeAlias = NumberOrVector | Curve | Sequence[float | Curve]
 
 
+class _Quoted(Protocol):
+    @property
+    def quoted(self) -> Array: ...
+
+
 def has_curve(value: object) -> bool:
     return isinstance(value, Curve | tuple)
 
@@ -57,7 +62,7 @@ def greatest(value: Any) -> Any:
     """Return a key with each curve replaced by its quote of greatest size."""
     if isinstance(value, tuple):
         return [greatest(entry) for entry in value]
-    return value.quoted[np.abs(value.quoted).argmax()] if isinstance(value, Curve) else value
+    return value.quoted.flat[np.abs(value.quoted).argmax()] if supports(value, _Quoted) else value
 
 
 class Pieces(NamedTuple):
@@ -118,4 +123,4 @@ class CashDividends:
     amounts: Vector = key("In the units of the price.", least=0)
 
     def __attrs_post_init__(self) -> None:
-        _check_times(self.times, self.amounts, "amounts")
+        check_times(self.times, self.amounts, "amounts")

@@ -1,4 +1,6 @@
-"""Heston's variance alone, for one asset. Given its path, the price at the maturity is lognormal (Willard 1997)."""
+"""A stochastic variance alone, for one asset. Given its path, the price at the maturity is lognormal (Willard 1997)."""
+
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -7,6 +9,7 @@ from tiltmc import Array, GaussianNoise, Layout, Paths, compiled
 from tiltmc_finance._heston_steps import euler_variances, qe_variances
 from tiltmc_finance._market import exponentiated
 
+_WIDEST = 14.0  # a log price's deviation, beyond which no option's value changes in the tenth digit
 _DEGREE = 4  # a higher one gains little, and has heavier tails
 
 
@@ -45,3 +48,26 @@ class GivenEulerVariance(GivenVariance):
         for degree in range(1, _DEGREE):
             rows.append(shocks * rows[-1] - degree * totals * rows[-2])
         return np.array(rows[1:])
+
+
+@attrs.frozen(eq=False)
+class GivenVolatility:
+    """Any volatility that is fixed over each step. `sums` maps normals to the integrals of vol dZ and of vol**2 dt."""
+
+    layout: Layout
+    noise: GaussianNoise
+    forward: float
+    rho: float
+    sums: Callable[[Array], Array]
+
+    def paths(self, noise: Array) -> Paths:
+        shocks, totals = self.sums(noise.T)
+        means = np.exp(self.rho * (shocks - self.rho * totals / 2))
+        rates = np.minimum(np.sqrt((1 - self.rho**2) * totals), _WIDEST)
+        prices = np.maximum(self.forward * means * np.exp(-rates * rates / 2), 1e-200)
+        memory = {"prices": prices[None], "rates": rates[None], "controls": np.array([means - 1, shocks])}
+        return Paths(self.layout, prices[:, None], memory=memory)
+
+    def controls(self, paths: Paths) -> Array:
+        """Powers of a lognormal volatility have heavy tails, so only the price and the sum of the shocks are used."""
+        return paths.memory["controls"]

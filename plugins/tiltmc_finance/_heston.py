@@ -19,6 +19,7 @@ from tiltmc import (
     NumberOrVector,
     Paths,
     Walk,
+    changed,
     compiled,
     component,
     key,
@@ -29,7 +30,8 @@ from tiltmc_finance._curves import Curves, Pieces, greatest, has_curve
 from tiltmc_finance._given_variance import GivenEulerVariance, GivenVariance
 from tiltmc_finance._heston_steps import euler_step, qe_step, quadratic_exponential
 from tiltmc_finance._market import accumulate, as_written, decayed, exponentiated
-from tiltmc_finance._sources import infinite_variance
+from tiltmc_finance._overlaid import Overlaid
+from tiltmc_finance._sources import COMMON, OWN, NormalJumps, Sources, infinite_variance
 from tiltmc_processes import PassiveWatcher
 
 _KEYS = ("variance", "kappa", "theta", "vol_of_vol", "rho")
@@ -37,7 +39,7 @@ _KEYS = ("variance", "kappa", "theta", "vol_of_vol", "rho")
 
 @component
 class Heston(AbstractAssetDiffusion):
-    """Stochastic variances that revert to a mean."""
+    """Stochastic variances that revert to a mean, and perhaps jumps."""
 
     variance: NumberOrVector = key("The variances today: 0.04 is a volatility of 20%.", least=0)
     kappa: Curves = key("The rates of reversion.", least=0)
@@ -50,10 +52,21 @@ class Heston(AbstractAssetDiffusion):
         default="qe",
     )
 
+    jumps: NormalJumps | None = key(f"Bates's model. {OWN}", default=None)
+    common_jumps: NormalJumps | None = key(COMMON, default=None)
+
     on_calendar: ClassVar = True
 
+    @cached_property
+    def _composed(self) -> Any:
+        if not (self.jumps or self.common_jumps):
+            return super()._composed
+        smooth = changed(self, jumps=None, common_jumps=None, assets=self.size)
+        inner = smooth._composed.inner if self._random_rate else smooth
+        return Overlaid.of(self, inner, Sources(self.jumps, self.common_jumps, self.size), self._random_rate)
+
     def asset_keys(self) -> dict[str, Any]:
-        return super().asset_keys() | {name: getattr(self, name) for name in _KEYS}
+        return super().asset_keys() | {name: getattr(self, name) for name in _KEYS} | Sources.asset_keys(self.jumps)
 
     def check(self, model: Model) -> Iterator[Notice]:
         yield from super().check(model)

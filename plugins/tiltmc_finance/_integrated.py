@@ -222,7 +222,9 @@ def integrated(option: Any, model: Any, shares: Array, line: Array | None) -> Pr
 
 def _smoothness(rest: Any) -> tuple[str, ...]:
     """The mean is smooth in normals, but steps with a count."""
-    return (Trait.CONTINUOUS,) * (Trait.GAUSSIAN in rest.noise.offers)
+    return (Trait.CONTINUOUS,) * (
+        Trait.GAUSSIAN in rest.noise.offers and Trait.LEAPING not in Problem(rest, None).traits
+    )
 
 
 def conditioned(option: Any, model: Any, shares: Array) -> Problem | None:

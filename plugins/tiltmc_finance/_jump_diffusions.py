@@ -15,11 +15,11 @@ from tiltmc import Array, Model, Notice, NumberOrVector, Paths, changed, compone
 from tiltmc_finance._given_jumps import GivenJumps
 from tiltmc_finance._lognormal import AbstractLognormal
 from tiltmc_finance._market import accumulate, as_written, exponentiated
-from tiltmc_finance._sources import COMMON, OWN, Sources, infinite_variance
+from tiltmc_finance._short_rate import AbstractShortRate
+from tiltmc_finance._sources import COMMON, INTENSITY, OWN, NormalJumps, Sources, infinite_variance
 from tiltmc_processes import JumpNoise, Jumps
 
 _RARE = 0.15  # under this chance, a direction is too seldom drawn for a tilt of the marks to find it
-_INTENSITY = "The mean number of jumps in a year."
 
 
 @component
@@ -94,13 +94,6 @@ class AbstractJumpDiffusion(AbstractLognormal):
 
 
 @component
-class NormalJumps:
-    intensity: NumberOrVector = key(_INTENSITY, least=0)
-    mean: NumberOrVector = key("The mean of a jump of the log price.")
-    sd: NumberOrVector = key("Its standard deviation.", least=0)
-
-
-@component
 class Merton(AbstractJumpDiffusion):
     """Black-Scholes with normal jumps in the log prices."""
 
@@ -114,6 +107,10 @@ class Merton(AbstractJumpDiffusion):
     def _normal_sizes(self) -> tuple[Array, Array] | None:
         return (self.sources["mean"], self.sources["sd"]) if as_written(self, Merton, "sums") else None
 
+    def _as_diffusion(self, rate: AbstractShortRate) -> tuple[object, Sources | None]:
+        plain = as_written(self, Merton, "paths", "sums", "growths")
+        return (self._stepped(rate), self.sources) if plain else super()._as_diffusion(rate)
+
     def sums(self, noise: Jumps) -> Array:
         cells = noise.active_cells
         return noise.counts * (self.by_cell("mean")[cells] + self.by_cell("sd")[cells] * noise.centres)
@@ -121,7 +118,7 @@ class Merton(AbstractJumpDiffusion):
 
 @component
 class DoubleExponentialJumps:
-    intensity: NumberOrVector = key(_INTENSITY, least=0)
+    intensity: NumberOrVector = key(INTENSITY, least=0)
     p_up: NumberOrVector = key("The chance that a jump is upward.", least=0, most=1)
     rate_up: NumberOrVector = key("One over the mean upward jump of the log price. At 1 its mean is infinite.", above=1)
     rate_down: NumberOrVector = key("One over the mean downward jump.", above=0)

@@ -1,17 +1,19 @@
 """dS = S ((rate - dividend) dt + vol(S, t) dW), for each asset (Lelong 2017, section 4.4.3)."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Literal
 
 import attrs
 import numpy as np
 
-from tiltmc import Array, Constants, JobError, Walk, changed, component, key
+from tiltmc import Array, Constants, JobError, Walk, changed, component, key, supports
+from tiltmc_finance._abilities import QuotedVol
 from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
 from tiltmc_finance._curves import Curve, Pieces, greatest, has_curve
 from tiltmc_finance._market import exponentiated
-from tiltmc_processes import Coefficient, Function, Texts, second_order
+from tiltmc_finance._surface import Surface
+from tiltmc_processes import Coefficient, Function, second_order
 
 _NUDGE = 1e-6  # of a price, for the slope of the volatility: near the root of the rounding error
 
@@ -40,9 +42,9 @@ class _Quoted(Coefficient):
 class LocalVol(AbstractAssetDiffusion):
     """Each asset's volatility is a function of its price and the time."""
 
-    vol: Texts | Function | Curve | Sequence[str | float | Curve] = key(
-        "An expression of `x`, each asset's own price, and `t`, or a curve; or a list, with one for each asset. "
-        "From Python, also a function `f(x, t)`."
+    vol: str | float | Function | Curve | Surface | Sequence[str | float | Curve | Surface] = key(
+        "An expression of `x`, each asset's own price, and `t`; a curve; a surface of implied volatilities; or a "
+        "list, with one for each asset. From Python, also a function `f(x, t)`."
     )
     scheme: Literal["log-euler", "euler", "milstein", "platen"] = key(
         "Euler's scheme on the log prices or on the prices, Milstein's on the prices, or Platen's of weak order 2 on "
@@ -60,7 +62,7 @@ class LocalVol(AbstractAssetDiffusion):
         _ = self._vol
 
     def asset_keys(self) -> dict[str, Any]:
-        numbers = [greatest(vol) if isinstance(vol, float) or has_curve(vol) else 0.0 for vol in self._given.values()]
+        numbers = [0.0 if isinstance(vol, str) or callable(vol) else greatest(vol) for vol in self._given.values()]
         return super().asset_keys() | {"vol": numbers[0] if "vol" in self._given else numbers}
 
     @cached_property
@@ -71,12 +73,30 @@ class LocalVol(AbstractAssetDiffusion):
 
     @cached_property
     def _vol(self) -> list[Coefficient]:
-        return [
-            _Quoted(Pieces.of(vol, name, squared=True, within=(0, np.inf)))
-            if has_curve(vol)
-            else Coefficient.of(vol, None, self.constants, name)
-            for name, vol in self._given.items()
-        ]
+        given = list(self._given.items())
+        # A surface is read against each asset's own forward.
+        given *= self.size if len(given) == 1 and supports(given[0][1], QuotedVol) else 1
+        return [self._coefficient(vol, asset, name) for asset, (name, vol) in enumerate(given)]
+
+    def _coefficient(self, vol: Any, asset: int, name: str) -> Coefficient:
+        if has_curve(vol):
+            return _Quoted(Pieces.of(vol, name, squared=True, within=(0, np.inf)))
+        if not supports(vol, QuotedVol):
+            return Coefficient.of(vol, None, self.constants, name)
+        if self.cash_dividends or self.layout.bond:
+            raise JobError("a surface is not repriced under cash dividends or a random rate", name)
+        try:
+            return vol.coefficient(self.initial[asset].item(), partial(self._log_growth, asset))
+        except JobError as error:
+            raise error.under(name) from None
+
+    def _log_growth(self, asset: int, times: Array) -> Array:
+        return self.growth(np.zeros(len(times)), times)[:, asset, 0]
+
+    @cached_property
+    def _quoted(self) -> list[bool]:
+        given = [not (isinstance(vol, str | float) or callable(vol)) for vol in self._given.values()]
+        return given * (len(self._vol) // len(given))
 
     @property
     def motions(self) -> int:
@@ -85,13 +105,13 @@ class LocalVol(AbstractAssetDiffusion):
     def _vols(self, prices: Array, t: float, length: float) -> Array:
         """Return the volatilities of a step. All schemes but Platen's take an expression's at its start."""
 
-        def of(vol: Coefficient, row: Array) -> Array:
-            whole = self.scheme == "platen" or isinstance(vol, _Quoted)
+        def of(at: int, row: Array) -> Array:
+            vol, whole = self._vol[at], self.scheme == "platen" or self._quoted[at]
             return vol.over_step(row, t, length, squared=True) if whole else vol(row, t)
 
         if len(self._vol) == 1:
-            return of(self._vol[0], prices.ravel()).reshape(prices.shape)
-        return np.array([of(vol, row) for vol, row in zip(self._vol, prices, strict=True)])
+            return of(0, prices.ravel()).reshape(prices.shape)
+        return np.array([of(*pair) for pair in enumerate(prices)])
 
     def schedule(self, times: Array) -> Array:
         return np.vstack([self._over_time(self._usual_states, times), self._curve_rows(times)])

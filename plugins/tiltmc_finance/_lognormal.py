@@ -9,7 +9,9 @@ import numpy as np
 
 from tiltmc import Array, GaussianNoise, Paths, changed, component, key
 from tiltmc_finance._curves import Curves, Pieces, greatest, has_curve
+from tiltmc_finance._local_vol import LocalVol
 from tiltmc_finance._market import AbstractMarket, accumulate
+from tiltmc_finance._short_rate import AbstractShortRate
 from tiltmc_processes import Period
 
 _DENSE_DIM = 64  # beyond it, a running sum costs less than the product
@@ -93,6 +95,14 @@ class AbstractLognormal(AbstractMarket, ABC):
         if 0 < len(normals) <= _DENSE_DIM:
             return (self._loadings @ normals).reshape(len(self.grid), self.size, -1)
         return accumulate(self.increments(normals))
+
+    def _stepped(self, rate: AbstractShortRate) -> LocalVol:
+        """Return the Brownian part as a diffusion. Its steps are exact, as no volatility changes within one."""
+        breaks = self._curves["vol"].breaks if "vol" in self._curves else np.empty(0)
+        breaks = breaks[(breaks < self.maturity) & (np.abs(breaks[:, None] - self.grid).min(axis=1) > 1e-9)]
+        steps = np.union1d(self.grid, breaks) if rate.exact and rate.steps is None and self.maturity else rate.steps
+        names = "spot", "maturity", "dividend", "cash_dividends", "correlation", "dates", "vol"
+        return LocalVol(**{name: getattr(self, name) for name in names}, assets=self.size, rate=rate.base, steps=steps)
 
     @cached_property
     def _periods(self) -> list[Period]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
+import attrs
 import numpy as np
 
 from tiltmc import (
@@ -23,14 +24,14 @@ from tiltmc import (
     key,
 )
 from tiltmc_finance._curves import CashDividends, Curve, Curves, Pieces, greatest, has_curve
+from tiltmc_finance._dates import DATES, ONE_DATE, is_left_out, times_of
+from tiltmc_finance._overlaid import Overlaid
+from tiltmc_finance._short_rate import AbstractShortRate
+from tiltmc_finance._sources import Sources
 from tiltmc_processes import Correlation, NumberOrMatrix
 
 _SAME_TIME = 1e-9  # years, as for a contract's times
 _PLAUSIBLE = {"rate": 0.3, "dividend": 0.2, "vol": 3.0}  # few markets pass these, and most figures in percent do
-
-
-class _LeftOut(int):
-    """A default that can be told from the same number in a job."""
 
 
 def per_asset(value: Any, assets: int, name: str) -> Array:
@@ -80,19 +81,17 @@ class AbstractMarket:
 
     spot: NumberOrVector = key("Today's prices. Here and below, a number stands for every asset.", above=0)
     maturity: float = key("The time of payment, in years.", least=0)
-    rate: float | Curve = key("The interest rate, continuously compounded: 0.05 is 5%.", default=0.0)
+    rate: float | Curve | AbstractShortRate = key(
+        "The interest rate, continuously compounded: 0.05 is 5%. Also a curve, or a model such as `hull-white`.",
+        default=0.0,
+    )
     dividend: Curves = key("The dividend yields, continuously compounded.", default=0.0)
     cash_dividends: CashDividends | Sequence[CashDividends] | None = key(
         "Dividends in cash: one table for all assets, or a list with one for each.", default=None
     )
     assets: int | None = key("How many. If absent, it follows from the lists.", default=None, least=1, most=MAX_DIM)
     correlation: NumberOrMatrix = key("Between the assets' Brownian motions: for all pairs, or a matrix.", default=0.0)
-    dates: int | Vector = key(
-        "When the prices are observed: a count of evenly spaced dates that end at the maturity, or a list of times.",
-        default=_LeftOut(1),
-        above=0,
-        most=MAX_DIM,
-    )
+    dates: int | Vector = key(DATES, default=ONE_DATE, above=0, most=MAX_DIM)
     today: float | None = key(
         "When the paths start, if later than 0. All other times stay as they are.", default=None, least=0
     )
@@ -105,7 +104,7 @@ class AbstractMarket:
         return (Trait.ASSETS, Trait.SMOOTH)
 
     def __attrs_post_init__(self) -> None:
-        for name, value in ({"rate": self.rate} | self.asset_keys()).items():
+        for name, value in ({"rate": self._fixed_rate} | self.asset_keys()).items():
             per_asset(greatest(value), self.size, name)
             if has_curve(value) and not self.on_calendar:
                 raise JobError("this model takes numbers here, and no curve, as it is not `on_calendar`", name)
@@ -115,7 +114,30 @@ class AbstractMarket:
             raise JobError("this model does not take them", "cash_dividends")
         if self.size * len(self.grid) > MAX_DIM:
             raise JobError(f"assets times dates may be at most {MAX_DIM:,}", "dates")
-        _ = self.mixing, self._curves
+        _ = self.mixing, self._curves, self.composed()
+
+    @property
+    def _random_rate(self) -> AbstractShortRate | None:
+        return self.rate if isinstance(self.rate, AbstractShortRate) else None
+
+    @property
+    def _fixed_rate(self) -> Any:
+        return self._random_rate.base if self._random_rate else self.rate
+
+    def _as_diffusion(self, rate: AbstractShortRate) -> tuple[object, Sources | None]:
+        """Return a diffusion with the fixed part of a random rate, and the jumps to lay over it."""
+        raise JobError("this model cannot take a random rate, as it is no diffusion, and has no normal jumps", "rate")
+
+    def composed(self) -> Model:
+        return self._composed
+
+    @cached_property
+    def _composed(self) -> Any:
+        if not (rate := self._random_rate):
+            return self
+        if rate.maturity is not None or not np.array_equal(rate.dates, 1) or self.today:
+            raise JobError("it runs from 0 on the model's own dates; leave out its `maturity` and `dates`", "rate")
+        return Overlaid.of(self, *self._as_diffusion(rate), rate)
 
     @property
     def _takes_cash(self) -> bool:
@@ -157,27 +179,20 @@ class AbstractMarket:
 
     @cached_property
     def times(self) -> Array:
-        if isinstance(self.dates, int):
-            return np.linspace(0, self.maturity, self.dates + 1)[1:]
-        times = np.asarray(self.dates)
-        if (np.diff(times) <= 0).any():
-            raise JobError("the times must rise", "dates")
-        if times[-1] > self.maturity * (1 + 1e-12):
-            raise JobError(f"the time {times[-1]:g} is after the maturity, {self.maturity:g}", "dates")
-        return np.where(times > self.maturity * (1 - 1e-12), self.maturity, times)
+        return times_of(self.dates, self.maturity)
 
     @property
     def undated(self) -> bool:
-        return isinstance(self.dates, _LeftOut)
+        return is_left_out(self.dates)
 
     def on_dates(self, dates: Array) -> Self:
         return changed(self, dates=dates)
 
     def pinned(self, model: Model) -> dict[str, str]:
-        late = self.paid_at(self.maturity).any()
-        return (
-            {"model.maturity": "a cash dividend is listed at the maturity, and would not move with it"} if late else {}
-        )
+        reasons = {"model.today": "a random rate is fitted to today's curve"} if self._random_rate else {}
+        if self.paid_at(self.maturity).any():
+            reasons["model.maturity"] = "a cash dividend is listed at the maturity, and would not move with it"
+        return reasons
 
     @cached_property
     def _stops(self) -> Array:
@@ -212,7 +227,7 @@ class AbstractMarket:
     @cached_property
     def _curves(self) -> dict[str, Pieces]:
         """The keys that vary in time."""
-        given = {"rate": self.rate, "dividend": self.dividend}
+        given = {"rate": self._fixed_rate, "dividend": self.dividend}
         return {name: Pieces.of(value, name) for name, value in given.items() if has_curve(value)}
 
     @cached_property
@@ -228,7 +243,7 @@ class AbstractMarket:
             return self._carry * span
         rate, dividend = (
             curves[name].integral(t, t + length) if name in curves else self.column(value) * span
-            for name, value in (("rate", self.rate), ("dividend", self.dividend))
+            for name, value in (("rate", self._fixed_rate), ("dividend", self.dividend))
         )
         return rate - dividend + np.zeros((self.size, 1))
 
@@ -239,18 +254,20 @@ class AbstractMarket:
         forwards = self.column(self.spot) * np.exp(self.growth(today, self.maturity - today))
         for time, amounts in self._cash.items():
             forwards = forwards - amounts * np.exp(self.growth(time, self.maturity - time))
-        return forwards[:, 0] * self.layout.discount
+        return forwards[:, 0] * attrs.evolve(self.layout, bond=None).discount
 
     @cached_property
     def _carry(self) -> Array:
-        return self.column(self.rate) - self.column(self.dividend)
+        return self.column(self._fixed_rate) - self.column(self.dividend)
 
     @cached_property
     def layout(self) -> Layout:
         start, today = self.column(self.spot)[:, 0], self.today or 0.0
         given: dict[str, Any] = {"start": start, "horizon": self.maturity, "dates": self.times, "today": today}
+        if rate := self._random_rate:
+            given |= {"bond": rate.bond, "first_factor": rate.first_factor}
         if not (curve := self._curves.get("rate")):
-            return Layout((self.size,), rate=greatest(self.rate), **given)
+            return Layout((self.size,), rate=greatest(self._fixed_rate), **given)
         mean = curve.mean(today, self.maturity - today).item()
         return Layout((self.size,), rate=mean, curve=(curve.breaks, curve.values[0]), **given)
 
@@ -277,7 +294,7 @@ class AbstractMarket:
         return changed(self, today=None, maturity=end - start, dates=1)
 
     def check(self, model: Model) -> Iterator[Notice]:
-        keys = {name: greatest(value) for name, value in ({"rate": self.rate} | self.asset_keys()).items()}
+        keys = {name: greatest(value) for name, value in ({"rate": self._fixed_rate} | self.asset_keys()).items()}
         for name, most in _PLAUSIBLE.items():
             if (size := np.abs(keys.get(name, 0)).max()) >= most:
                 cash = " It is a yield: for cash, give `cash_dividends`." * (name == "dividend")

@@ -137,7 +137,9 @@ class AbstractOption:
 
     def constant(self, model: Any) -> float | None:
         if (barrier := self.barrier) and barrier.knock == "out" and barrier.touched_at_start(model.layout):
-            return (barrier.rebate or 0.0) * (1.0 if barrier.pays_at_touch else model.layout.discount)
+            if barrier.pays_at_touch or not barrier.rebate:
+                return barrier.rebate or 0.0
+            return None if model.layout.bond else barrier.rebate * model.layout.discount
         return certain_value(Problem(model, self).prepared()) if self.estimator and model.noise.dim == 0 else None
 
     def settled(self, model: Model) -> bool:
@@ -162,7 +164,7 @@ class AbstractOption:
 
     def scored(self, paths: Paths) -> tuple[Array, Array]:
         money = self.moneyness(self._underlying(paths))
-        values = self._paid(money) * paths.layout.discount
+        values = self._paid(money) * paths.discount
         scores = money / np.mean(np.asarray(paths.layout.start))
         if self.barrier is None:
             return values, scores

@@ -6,12 +6,20 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, JobError, Notice
+from tiltmc import Array, JobError, Notice, NumberOrVector, component, key
 
 _MOST_JUMPS = 1e6
 
+INTENSITY = "The mean number of jumps in a year."
 OWN = "Each asset's own jumps. Each key is a number, or a list with an entry for each asset."
 COMMON = "Jumps that move all assets at once, and by one size."
+
+
+@component
+class NormalJumps:
+    intensity: NumberOrVector = key(INTENSITY, least=0)
+    mean: NumberOrVector = key("The mean of a jump of the log price.")
+    sd: NumberOrVector = key("Its standard deviation.", least=0)
 
 
 @attrs.frozen(eq=False)

@@ -28,6 +28,7 @@ from tiltmc_processes.diffusions.stepping import (
     PayingModel,
     Period,
     PeriodicModel,
+    clock_through,
     grid_through,
     stops,
 )
@@ -112,6 +113,7 @@ __all__ = [
     "bridged",
     "checked_rows",
     "checked_start",
+    "clock_through",
     "counts_at",
     "grid_through",
     "has_track",

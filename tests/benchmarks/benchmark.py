@@ -11,6 +11,7 @@ PARTS = (
     "textbook",
     "pricing",
     "contracts",
+    "markets",
     "stages",
     "reliability",
     "paths",

@@ -21,7 +21,7 @@ def _race(name, example, rel_tol, dim, terms):
     return Race(name, job["model"], job["payoff"], rel_tol, on_sobol_points(dim, lambda u: terms(special.ndtri(u))))
 
 
-def _bridge(count, length):
+def bridge(count, length):
     """Return the map from normals to a Brownian motion on even dates: its end first, then the widest gap's middle."""
     order, times = [count], length * np.arange(1, count + 1)
     while len(order) < count:
@@ -36,7 +36,7 @@ def phoenix(rel_tol=1e-4):
     """A bridge for each principal component of the shares."""
     vols, times = np.array([0.22, 0.28, 0.24]), np.arange(1, 9) / 4
     sizes, axes = np.linalg.eigh(np.outer(vols, vols) * (0.55 + 0.45 * np.eye(3)))
-    loadings = np.kron(_bridge(8, 0.25), np.flip(axes * np.sqrt(sizes), axis=1))
+    loadings = np.kron(bridge(8, 0.25), np.flip(axes * np.sqrt(sizes), axis=1))
     interest = np.interp(times, [0, 1, 2], [0, 0.025, 0.06])
     trend = (interest[:, None] - times[:, None] * (0.015 + vols**2 / 2))[..., None]
 
@@ -54,7 +54,7 @@ def phoenix(rel_tol=1e-4):
 
 def tarf(rel_tol=1.5e-4):
     times = np.arange(1, 13)[:, None] / 12
-    loadings, forwards = 0.11 * _bridge(12, 1 / 12), 1.25 * np.exp((0.015 - 0.11**2 / 2) * times)
+    loadings, forwards = 0.11 * bridge(12, 1 / 12), 1.25 * np.exp((0.015 - 0.11**2 / 2) * times)
 
     def terms(normals):
         gains = forwards * np.exp(loadings @ normals) - 1.22
@@ -68,7 +68,7 @@ def tarf(rel_tol=1.5e-4):
 
 def parisian(rel_tol=3e-4, dates=100, window=8, level=90):
     """A call that is lost when the price has been under a level on so many dates in a row."""
-    loadings, trend = 0.2 * _bridge(dates, 1 / dates), 0.01 * np.arange(1, dates + 1)[:, None] / dates
+    loadings, trend = 0.2 * bridge(dates, 1 / dates), 0.01 * np.arange(1, dates + 1)[:, None] / dates
 
     def terms(uniforms):
         logs = loadings @ special.ndtri(uniforms) + trend
@@ -87,7 +87,7 @@ def parisian(rel_tol=3e-4, dates=100, window=8, level=90):
 def seasoned_asian(rel_tol=1.5e-6):
     """The fixings lower the strike, and the geometric average is the control variate (Kemna and Vorst 1990)."""
     strike, times = (12 * 50 - 48.5 - 50.2 - 53.1) / 9, np.arange(1, 10) / 12
-    loadings, trend = 0.27 * _bridge(9, 1 / 12), math.log(52) + (0.03 - 0.27**2 / 2) * times
+    loadings, trend = 0.27 * bridge(9, 1 / 12), math.log(52) + (0.03 - 0.27**2 / 2) * times
     deviation = np.linalg.norm(loadings.mean(axis=0))
     control = black(math.exp(trend.mean() + deviation**2 / 2), strike, deviation)
 
@@ -104,7 +104,7 @@ def seasoned_asian(rel_tol=1.5e-6):
 def cliquet(rel_tol=3e-4):
     """Given the variance's path, a month's return takes one more normal. Each of the two motions has a bridge."""
     length, rho = 1 / 48, -0.6
-    steps, months = (np.diff(_bridge(count, size), axis=0, prepend=0) for count, size in ((48, length), (12, 1)))
+    steps, months = (np.diff(bridge(count, size), axis=0, prepend=0) for count, size in ((48, length), (12, 1)))
 
     def terms(normals):
         own, others = months @ normals[:24:2], steps @ np.concatenate([normals[1:24:2], normals[24:]])

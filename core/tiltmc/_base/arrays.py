@@ -13,11 +13,13 @@ class Ranks(NamedTuple):
     """Marks a job key as an array, and lists the numbers of axes that it may have.
 
     A `sparse` matrix is kept so. A `symmetric` one is square, and its file may hold either triangle alone.
+    A `framed` one has a number at the head of each row and column, which are read as its first column and row.
     """
 
     allowed: tuple[int, ...]
     sparse: bool = False
     symmetric: bool = False
+    framed: bool = False
 
 
 Vector: TypeAlias = Annotated[ArrayLike, Ranks((1,))]

@@ -28,6 +28,8 @@ class Trait(StrEnum):
     SOLVER = "a payoff that runs a solver on one sample at a time"
     SMOOTH = "a model whose paths move smoothly with its keys"
     ASSETS = "a model of asset prices"
+    DISCOUNTING = "a model of asset prices, or of the short rate"
+    LEAPING = "a diffusion whose paths also jump"
     CONTINUOUS = "a payoff without jumps"
     SCORED = "a payoff with a score"
     EVENT = "a payoff that is 0 or 1"

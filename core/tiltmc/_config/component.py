@@ -2,11 +2,12 @@
 
 import operator
 from collections.abc import Mapping
-from typing import Any, TypeVar, cast, dataclass_transform
+from typing import Any, Protocol, TypeVar, cast, dataclass_transform
 
 import attrs
 import numpy as np
 
+from tiltmc._base.abilities import supports
 from tiltmc._base.arrays import is_frozen_law, is_sparse, plain
 from tiltmc._base.errors import JobError, brief
 from tiltmc._config.convert import Field, for_key, is_key, keys_of
@@ -19,6 +20,10 @@ BOUNDS = {
     "below": (operator.lt, "below"),
     "most": (operator.le, "at most"),
 }
+
+
+class _Named(Protocol):
+    def registered_name(self) -> str: ...
 
 
 def key(
@@ -85,7 +90,7 @@ def changed(component: T, /, **keys: object) -> T:
 def as_data(value: Any, *, defaults: bool = True) -> Any:
     """Return a component, or one of its values, as job data. Python objects are only named."""
     if attrs.has(type(value)):
-        return {
+        return ({"type": value.registered_name()} if supports(value, _Named) else {}) | {
             name: as_data(item, defaults=defaults)
             for name, (field, _) in keys_of(value.__class__).items()
             if (item := getattr(value, field.name)) is not None

@@ -14,6 +14,7 @@ from tiltmc._config.convert import build
 from tiltmc._config.job import Job, Start, make_component
 from tiltmc._config.registry import catalog
 from tiltmc._protocols.component import Checked, needs, offers
+from tiltmc._protocols.model import composed
 from tiltmc._protocols.payoff import DelegatingPayoff, JointPayoff, SolverPayoff
 
 _STANDARD = {"estimator": "auto", "executor": "threads"}
@@ -21,6 +22,7 @@ _CHOICES = ("measure", "optimizer", "sampler", "estimator", "strategy")
 
 
 def _unmet(parts: Mapping[str, Any]) -> list[tuple[str, str]]:
+    parts = {**parts, "model": composed(parts["model"])}
     offered = frozenset().union(*map(offers, parts.values()))
     unasked = [("strategy", Trait.STRATEGIC)] * ("strategy" in parts and Trait.STRATEGIC not in offered)
     return [*unasked, *((kind, need) for kind, part in parts.items() for need in sorted(needs(part) - offered))]
@@ -63,7 +65,7 @@ def _refusal(named: Mapping[str, Any]) -> JobError:
             names = [name for name, part in usable(choice).items() if complete({**named, choice: part})]
             fixes += [f"`{choice}` to one of: {', '.join(names)}"] if names else []
     advice = f"Set {'; or set '.join(fixes)}." if fixes else "Choose another, or leave the method to tiltmc."
-    if need == Trait.ASSETS and kind == "payoff":
+    if need in (Trait.ASSETS, Trait.DISCOUNTING) and kind == "payoff":
         advice = "Use one, such as `local-vol`; or write the payoff as an `expression`, such as max(x - 100, 0)."
     return JobError(f"'{catalog().name_of(kind, parts[kind])}' needs {need}. {advice}", kind)
 
@@ -104,7 +106,7 @@ def compose(job: Job) -> tuple[dict[str, Any], frozenset[str], list[Notice]]:
         raise _refusal(named)
     for kind, part in parts.items():
         try:
-            notices += part.check(parts["model"]) or () if supports(part, Checked) else ()
+            notices += part.check(composed(parts["model"])) or () if supports(part, Checked) else ()
         except JobError as error:
             raise error.under("payoffs" if supports(part, JointPayoff) else kind) from None
     if supports(parts["payoff"], JointPayoff) and offers(parts["estimator"]).isdisjoint(

@@ -14,12 +14,14 @@ import attrs
 import cattrs
 import numpy as np
 
-from tiltmc._base.arrays import Ranks, is_sparse, ranks_of
+from tiltmc._base.abilities import supports
+from tiltmc._base.arrays import Array, Ranks, is_sparse, ranks_of
 from tiltmc._base.errors import JobError, brief, suggest
 from tiltmc._base.labels import file_of, labelled, labels_of
 from tiltmc._files.data import MOST_ENTRIES, MOST_STATES, read_array
 from tiltmc._files.numbers import Ambiguous, number
-from tiltmc._files.request import Request
+from tiltmc._files.request import Request, names_file
+from tiltmc._protocols.component import Buildable
 
 T = TypeVar("T")
 Field: TypeAlias = "attrs.Attribute[object]"
@@ -167,6 +169,14 @@ def _from_file(value: object, ranks: Ranks) -> object:
     return read_array(build({**value, "file": str(value["file"])}, Request), ranks)
 
 
+def read_framed(table: Mapping[str, object]) -> tuple[Array, Array, Array] | None:
+    """If a table names a file, return the numbers down its side, those along its top, and the matrix inside."""
+    if not names_file(table):
+        return None
+    whole = np.asarray(_from_file(table, Ranks((2,), framed=True)))
+    return whole[1:, 0], whole[0, 1:], labelled(whole[1:, 1:], (), str(table["file"]))
+
+
 def _array(value: Any, kind: object) -> object:
     ranks = ranks_of(kind)
     assert ranks
@@ -208,12 +218,18 @@ def _choice(value: object, kind: object) -> str:
     return value
 
 
+def _built_otherwise(value: object, cls: object) -> object:
+    return cls.from_table(value) if isinstance(value, Mapping) and supports(cls, Buildable) else None
+
+
 def _union(value: object, kind: object) -> object:
     if value is None and NoneType in get_args(kind):
         return None
     if isinstance(value, str) and str in get_args(kind):
         return value
-    specific = None
+    if built := next(filter(None, (_built_otherwise(value, member) for member in get_args(kind))), None):
+        return built
+    errors = []
     for member in get_args(kind):
         if member is NoneType:
             continue
@@ -221,8 +237,9 @@ def _union(value: object, kind: object) -> object:
             return convert(value, member)
         except JobError as error:
             if error.key or error.problem != _mismatch(value, member).problem:
-                specific = specific or error
-    raise specific or _mismatch(value, kind)
+                errors.append(error)
+    # Of several tables, the one that knows all the keys is the one that was meant.
+    raise min(errors, key=lambda error: error.problem.startswith("unknown key"), default=_mismatch(value, kind))
 
 
 def _sequence(value: object, kind: object) -> object:
@@ -282,6 +299,8 @@ def build(value: object, cls: type[T]) -> T:
         return value
     if not isinstance(value, Mapping):
         raise _mismatch(value, cls)
+    if built := _built_otherwise(value, cls):
+        return cast(T, built)
     keys = keys_of(cast(type, cls))
     for name in value:
         if name not in keys:

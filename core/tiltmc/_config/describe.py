@@ -7,13 +7,15 @@ from typing import Literal, NamedTuple, get_args, get_origin
 
 import attrs
 
+from tiltmc._base.abilities import supports
 from tiltmc._base.arrays import ranks_of
 from tiltmc._base.tables import Table
 from tiltmc._config.component import BOUNDS, as_data
 from tiltmc._config.convert import entry_of, expected, is_function, is_list, is_mapping, is_table, is_union, keys_of
 from tiltmc._config.job import Settings
+from tiltmc._config.nested import Nested
 from tiltmc._config.registry import catalog
-from tiltmc._protocols.component import REQUIRED
+from tiltmc._protocols.component import REQUIRED, Buildable
 
 _JSON_TYPES: dict[object, str] = {float: "number", int: "integer", bool: "boolean", str: "string"}
 _JSON_BOUNDS = {"above": "exclusiveMinimum", "least": "minimum", "below": "exclusiveMaximum", "most": "maximum"}
@@ -32,7 +34,7 @@ def summary(cls: type) -> str:
 
 def _tables_in(kind: object) -> list[type]:
     if is_table(kind):
-        return [kind]
+        return [] if issubclass(kind, Nested) else [kind]
     return [table for inner in get_args(kind) for table in _tables_in(inner)]
 
 
@@ -67,7 +69,7 @@ def _schema(kind: object, bounds: dict[str, float]) -> Table:
     if is_mapping(kind):
         return {"type": "object", "additionalProperties": _schema(entry_of(kind), {})}
     if is_table(kind):
-        return _table_schema(kind)
+        return {"type": "object"} if supports(kind, Buildable) else _table_schema(kind)
     limits = {_JSON_BOUNDS[side]: bound for side, bound in bounds.items() if kind in (int, float)}
     return {"type": _JSON_TYPES[kind], **limits} if kind in _JSON_TYPES else {}
 
@@ -89,11 +91,13 @@ def _table_schema(cls: type, more: Table | None = None, required: tuple[str, ...
 
 def job_schema() -> Table:
     """Return the JSON schema of a job, for the installed plugins."""
-    kinds = {}
+    kinds: Table = {}
     for kind in REQUIRED:
         classes = catalog().of_kind(kind)
         tables = {name: _table_schema(cls, {"type": {"const": name}}, ("type",)) for name, cls in classes.items()}
         bare = [name for name, table in tables.items() if table["required"] == ["type"]]
         kinds[kind] = {"anyOf": [*([{"enum": bare}] if bare else []), *tables.values()]}
     header = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "tiltmc job"}
-    return header | _table_schema(Settings, kinds, ("model", "payoff"))
+    kinds["payoffs"] = {"type": "object", "additionalProperties": {"$ref": "#/properties/payoff"}}
+    either = {"oneOf": [{"required": [name]} for name in ("payoff", "payoffs")]}
+    return header | _table_schema(Settings, kinds, ("model",)) | either

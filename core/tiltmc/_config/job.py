@@ -21,7 +21,7 @@ from tiltmc._config.several import Several
 from tiltmc._files.data import settled
 from tiltmc._files.jobs import read_table
 from tiltmc._protocols.component import REQUIRED, Adopting, Checked
-from tiltmc._protocols.model import Model
+from tiltmc._protocols.model import Model, composed
 from tiltmc._protocols.payoff import JointPayoff
 
 DEFAULT_REL_TOL = 0.01  # two digits, in a second or so
@@ -155,7 +155,7 @@ def overridden(table: ReadOnlyTable, changes: ReadOnlyTable) -> Table:
 
 def _fit(components: Mapping[str, Any]) -> None:
     for part in components.values():
-        list(part.check(components["model"]) or () if supports(part, Checked) else ())
+        list(part.check(composed(components["model"])) or () if supports(part, Checked) else ())
 
 
 def _several(given: Any, model: Model) -> Several:

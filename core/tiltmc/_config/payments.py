@@ -31,7 +31,8 @@ class _Paid:
                 f"({count}, {len(times)}), with a column for each time, or ({count},), all paid at the last"
             )
         paid = paid.T if paid.ndim == 2 else np.pad(paid[None], ((len(times) - 1, 0), (0, 0)))
-        return times, paid * paths.layout.discounts(times)[:, None], np.zeros(paid.shape)
+        discounts = self.calendar.interest(paths)[:, 0] if paths.layout.bond else paths.layout.discounts(times)[:, None]
+        return times, paid * discounts, np.zeros(paid.shape)
 
     def values(self, paths: Paths) -> Array:
         return self.cash_flows(paths)[1].sum(axis=0)
@@ -48,7 +49,7 @@ class Payments:
         "A time, a list of times, or a table with `count`, and perhaps `start` and `end`.", kw_only=False
     )
 
-    needs: ClassVar = (Trait.ASSETS,)
+    needs: ClassVar = (Trait.DISCOUNTING,)
     offers: ClassVar = (Trait.OPAQUE,)
 
     def check(self, model: Model) -> None:

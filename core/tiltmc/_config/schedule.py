@@ -115,6 +115,12 @@ class Calendar:
         start = np.broadcast_to(np.asarray(paths.layout.start)[..., None], paths.x.T.shape)
         return np.concatenate([start[None], observed, paths.x.T[None]])[places]
 
+    def interest(self, paths: Paths, times: Array | None = None) -> Array:
+        """Return the discount and the factor at those times, `(times, 2, n)`, under a random rate."""
+        assert paths.interest is not None
+        today = np.broadcast_to([[[1.0], [paths.layout.first_factor]]], (1, 2, len(paths)))
+        return np.concatenate([today, paths.interest])[self._own_places if times is None else self.places(times)]
+
     @cached_property
     def _own_places(self) -> Indices:
         return self.places(self.times)
@@ -147,7 +153,10 @@ class View:
             return paths
         dated = self.layout.dates is not None and paths.observed is not None and self.reads_dates(self.layout)
         observed = np.moveaxis(self.calendar.states(paths, self.layout.dates), -1, 0) if dated else None
-        return Paths(self.layout, paths.x, observed, paths.memory)
+        interest = paths.interest
+        if interest is not None and dated:
+            interest = np.concatenate([self.calendar.interest(paths, self.layout.dates), interest[-1:]])
+        return Paths(self.layout, paths.x, observed, paths.memory, interest)
 
     def values(self, paths: Paths) -> Array:
         return self.payoff.values(self._seen(paths))

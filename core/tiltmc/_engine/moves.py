@@ -14,7 +14,7 @@ from tiltmc._config.convert import keys_of
 from tiltmc._config.keys import KeyPath, parsed, replaced, value_at
 from tiltmc._engine.run import Pipeline
 from tiltmc._protocols.component import Checked, Pinned, Shiftable
-from tiltmc._protocols.model import AlignedModel, Model
+from tiltmc._protocols.model import AlignedModel, Model, composed
 from tiltmc._protocols.noise import ParametricNoise
 from tiltmc._protocols.payoff import SettledPayoff
 from tiltmc._protocols.problem import Problem
@@ -36,7 +36,7 @@ class Derivative:
 
     name: str
     paths: tuple[Path, ...]
-    entry: int | None = None
+    entry: tuple[int, ...] = ()
 
 
 def _settled(problem: Problem) -> tuple[object, bool]:
@@ -85,7 +85,7 @@ class Mover:
             parts = _stepped(parts, path, step)
         given = Problem(**parts)
         if supports(given.payoff, Checked):
-            list(given.payoff.check(given.model) or ())
+            list(given.payoff.check(composed(given.model)) or ())
         moved = given.prepared()
         ours, theirs = base.model.noise, moved.model.noise
         if ours.dim != theirs.dim or (supports(ours, ParametricNoise) and not ours.covers(theirs)):
@@ -98,7 +98,7 @@ class Mover:
         value = None if _is_pair(path) else value_at(self._parts, list(path))
         return abs(value) or 1.0 if isinstance(value, int | float) else 0.1
 
-    def entries(self, text: str) -> list[tuple[Path, int | None]]:
+    def entries(self, text: str) -> list[tuple[Path, tuple[int, ...]]]:
         """Return the path of each figure that a name asks for, with its place if there is a list of them."""
         path: KeyPath = list(_TODAY) if text.strip() == "time" else parsed(text)
         path = ["payoff", *path] if path[0] == "payoffs" else path
@@ -108,21 +108,20 @@ class Mover:
         if tuple(path) == _TODAY:
             if _TODAY[1] not in keys_of(self.given.model.__class__):
                 raise JobError("needs a model of asset prices, with the key `today`")
-            return [(_TODAY, None)]
+            return [(_TODAY, ())]
         if _is_pair(path):
             value_at(self._parts, path[:2])
             if path[2] == path[3] or not {*path[2:]} <= {*range(self.given.model.layout.shape[0])}:
                 raise JobError("must name two different variables, counted from 0")
-            return [(tuple(path), None)]
+            return [(tuple(path), ())]
         value = value_at(self._parts, path)
-        if (isinstance(value, np.ndarray) and value.ndim == 1) or (
-            isinstance(value, tuple) and all(map(_moves, value))
-        ):
-            return [((*path, at), at) for at in range(len(value))]
+        quoted = isinstance(value, np.ndarray) and (value.ndim == 1 or _moves(value_at(self._parts, path[:-1])))
+        if quoted or (isinstance(value, tuple) and all(map(_moves, value))):
+            return [((*path, *at), at) for at in np.ndindex(np.shape(value) if quoted else len(value))]
         in_a_law = isinstance(value, int) and path[-1] != "count" and {"inputs", "size"} & set(path)
         if not (_moves(value) or in_a_law or path[1:] == ["correlation"]):
             raise JobError("must name a key that holds a real number or a curve, or a list of them")
-        return [(tuple(path), None)]
+        return [(tuple(path), ())]
 
 
 def _moves(value: object) -> bool:

@@ -178,6 +178,13 @@ def _sampled(run: Run, problems: Sequence[Problem], weights: Array, part: Part, 
     return series
 
 
+def _placed(earlier: list[Any], entry: tuple[int, ...], figure: object) -> object:
+    """Add the next figure to nested lists."""
+    if not entry:
+        return figure
+    return [*earlier[: entry[0]], _placed(earlier[entry[0]] if entry[0] < len(earlier) else [], entry[1:], figure)]
+
+
 def with_sensitivities(run: Run, estimate: Estimate, mover: Mover, wanted: list[Derivative]) -> Estimate:
     if not (parts := estimate.sampled_parts(0 if run.settings.samples else _FEWEST_SAMPLES)):
         return estimate.noting(Notice("no-sensitivities", "The value was not sampled, so it has no sensitivities."))
@@ -208,7 +215,7 @@ def with_sensitivities(run: Run, estimate: Estimate, mover: Mover, wanted: list[
             ("interval", [found.value - reach, found.value + reach]),
         ):
             figure = figures.setdefault(one.name, {})
-            figure[name] = number if one.entry is None else [*figure.get(name, ()), number]
+            figure[name] = _placed(figure.get(name, []), one.entry, number)
     if any(one.samples < part.samples for one, part in zip(series, parts, strict=True)):
         drawn = sum(one.samples for one in series)
         notices.append(Notice("budget", f"A budget ran out after {drawn:,} samples of the sensitivities. Raise it."))

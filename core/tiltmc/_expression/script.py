@@ -13,7 +13,7 @@ from tiltmc._expression.assembly import Assembly
 from tiltmc._expression.formula import Constants
 from tiltmc._expression.operations import ELEMENTARY, OPERATIONS
 from tiltmc._expression.routine import COPY, LOAD, MOVES, NUMBER, STORE, Routine
-from tiltmc._expression.statements import ALIVE, DISCOUNT, PAID, RIGHT, SCHEDULED, EventParser, margin_of
+from tiltmc._expression.statements import ALIVE, DISCOUNT, FACTOR, PAID, RIGHT, SCHEDULED, EventParser, margin_of
 from tiltmc._expression.syntax import may_jump, statements_of
 from tiltmc._expression.tape import Node, Program, needed
 from tiltmc._protocols.paths import Layout
@@ -42,7 +42,8 @@ class Script:
     """A contract's events, checked against a model's layout. Bad text raises `JobError` under `events[k].do`.
 
     Each event is its text and its times, which must be among the rising `times` of the whole script. `party` is 1 if
-    the holder has a right to stop, -1 if the issuer has, and otherwise 0.
+    the holder has a right to stop, -1 if the issuer has, and otherwise 0. Under a random rate, the discount and the
+    factor follow each time's prices among a routine's inputs.
     """
 
     def __init__(
@@ -65,7 +66,9 @@ class Script:
         self._start: dict[str, Any] = {**_OWN, **variables}
         kept, parties = {name: np.shape(value) for name, value in self._start.items()}, set[int]()
         for at, (text, own) in enumerate(events):
-            parser = EventParser(given, constants or {}, kept=kept, count=len(own), curve=layout.forward_rates)
+            parser = EventParser(
+                given, constants or {}, kept=kept, count=len(own), curve=layout.forward_rates, bond=layout.bond
+            )
             try:
                 names = parser.run(statements_of(text))
                 if len(parties := parties | parser.parties) > 1:
@@ -78,7 +81,8 @@ class Script:
         self._start |= {
             margin_of(name): math.inf if value else -math.inf for name, value in self._start.items() if not kept[name]
         }
-        sizes = {"x": layout.shape} | {name: np.shape(value) for name, value in self._start.items()}
+        self._loaded = {"x": layout.shape} | dict.fromkeys((DISCOUNT, FACTOR) if layout.bond else (), ())
+        sizes = self._loaded | {name: np.shape(value) for name, value in self._start.items()}
         ends = np.cumsum([math.prod(shape) for shape in sizes.values()])
         self._places = {
             name: np.arange(end - math.prod(shape), end).reshape(shape)
@@ -106,11 +110,13 @@ class Script:
     def _body(self, outputs: Mapping[str, Node], times: Array, first: int) -> _Body:
         nodes, varying = needed(outputs.values()), set[Node]()
         for node in nodes:
-            if varying.intersection(node.inputs) or (node.operation == "variable" and node.data not in SCHEDULED):
+            drawn = node.operation == "variable" and (node.data in self._loaded or node.data not in SCHEDULED)
+            if drawn or varying.intersection(node.inputs):
                 varying.add(node)
         used = [*outputs.values(), *(part for node in nodes if node in varying for part in node.inputs)]
         scheduled = [node for node in dict.fromkeys(used) if node not in varying and not node.is_constant]
-        known = {"t": times, "i": np.arange(float(len(times))), DISCOUNT: self._layout.discounts(times)}
+        known = {"t": times, "i": np.arange(float(len(times)))}
+        known |= {} if self._layout.bond else {DISCOUNT: self._layout.discounts(times)}
         table = [np.reshape(rows, (-1, len(times))) for rows in Program(scheduled)(known.get)]
         assembly = Assembly({**self._places, "taken": first - 1})
         given = [register for node in scheduled for register in assembly._given(node)]
@@ -157,7 +163,7 @@ class Script:
         Its inputs are the prices at those times, and then the `loaded` names. The others start as they are today.
         """
         bodies, numbers, code, turns = self._bodies(wanted), list[float](), list[Indices](), list(turns)
-        prices, stored = self._places["x"].ravel(), np.hstack([self._places[name] for name in wanted])
+        prices, stored = (np.hstack([self._places[name] for name in names]) for names in (self._loaded, wanted))
 
         def add(operation: str, targets: Sequence[int] | Indices, sources: Indices) -> None:
             code.append(rows := np.full((len(targets), 5), -1, np.int32))

@@ -19,6 +19,7 @@ from tiltmc._expression.parser import MAX_DEPTH, Parser, Term
 from tiltmc._expression.tape import Node, Program, needed
 
 PAID, ALIVE, RIGHT, DISCOUNT = "paid so far", "still running", "best right", "discount factor"
+FACTOR = "rate factor"
 SCHEDULED = ("t", "i", DISCOUNT)
 PARTIES = {"holder_may_stop": 1, "issuer_may_stop": -1}
 
@@ -52,11 +53,13 @@ class EventParser(Parser):
     """`kept` gives the shapes of the names that outlast the event, and `names` the present value of each name.
 
     The event runs `count` times. `curve` holds the times at which the forward rate changes, and its values.
+    `bond` is the layout's.
     """
 
     kept: Mapping[str, tuple[int, ...]]
     count: int
     curve: tuple[Array, Array]
+    bond: str | None = None
     names: Names = attrs.field(factory=dict)
     parties: set[int] = attrs.field(factory=set)
     _assigned: set[str] = attrs.field(factory=set, init=False)
@@ -89,10 +92,7 @@ class EventParser(Parser):
             case ast.Call(func=ast.Name(id="bond"), args=arguments, keywords=[]):
                 if len(arguments) != 1:
                     raise JobError(f"bond() takes 1 argument, got {len(arguments)}")
-                now, later = self._name("t"), self.term(arguments[0]).value
-                return Term(
-                    apply("exp", apply("subtract", self._accrued(now), self._accrued(apply("maximum", later, now))))
-                )
+                return Term(self._bond(self.term(arguments[0]).value))
             case ast.Call(func=ast.Name(id=name)) if name in _ACTIONS:
                 raise JobError(f"{name}() is a statement, and has no value")
             case ast.Compare(left=ast.Name(id=name), ops=[_], comparators=[ast.Constant()]) if name in self.names:
@@ -103,6 +103,15 @@ class EventParser(Parser):
                     return Term(test.value, apply("add", test.margin, apply("choose", flag, number(0), behind)))
                 return test
         return Parser._term(self, node)
+
+    def _bond(self, maturity: Node) -> Node:
+        apply, now = self.tape.apply, self._name("t")
+        log = apply("subtract", self._accrued(now), self._accrued(later := apply("maximum", maturity, now)))
+        if self.bond:
+            span, factor = Term(apply("subtract", later, now)), Term(self.tape.variable(FACTOR, ()))
+            outer, self.names = self.names, {"span": span, "factor": factor}
+            log, self.names = apply("add", log, self.term(ast.parse(self.bond, mode="eval").body).value), outer
+        return apply("exp", log)
 
     def _accrued(self, time: Node) -> Node:
         apply, number, (breaks, rates) = self.tape.apply, self.tape.constant, self.curve

@@ -11,6 +11,7 @@ from tiltmc._base.arrays import Array, Ranks
 from tiltmc._base.errors import JobError, brief
 from tiltmc._files.cells import Row, Sheet, is_decorated, is_label, is_number
 from tiltmc._files.dialects import ONE_COLUMN
+from tiltmc._files.frames import framed, frames
 from tiltmc._files.layouts import Layout, layouts
 from tiltmc._files.numbers import decimal_mark, number
 from tiltmc._files.request import Reading, Request
@@ -113,7 +114,11 @@ def _fitted(table: Layout, numbers: Array, wanted: Ranks) -> Array:
 def _readings(
     sheet: Sheet, top: int, table: Layout, request: Request, wanted: Ranks, notes: list[str]
 ) -> Iterator[Reading]:
-    titles = [*notes, *(row.text for row in sheet.rows[:top])] if request.column is None else []
+    titles = (
+        [*notes, *(row.text or " ".join(row.cells) * wanted.framed for row in sheet.rows[:top])]
+        if request.column is None
+        else []
+    )
     around = " ".join(
         [*titles, *table.across, *filter(is_label, table.rows[0].cells if request.column is None else ())]
     )
@@ -124,7 +129,8 @@ def _readings(
         stated = [(request.scale, matrix / (1 / request.scale))] if request.scale else None
         for scale, numbers in stated or _scales(table, matrix, around):
             labels = tuple(table.down), tuple(table.across)
-            yield Reading(_fitted(table, numbers, wanted), labels, keys | {"labels": table.labels, "scale": scale})
+            fitted = framed(table, numbers, mark) if wanted.framed else _fitted(table, numbers, wanted)
+            yield Reading(fitted, labels, keys | {"labels": table.labels, "scale": scale})
 
 
 def _is_whole(numbers: Array, wanted: Ranks) -> bool:
@@ -144,7 +150,7 @@ def readings(sheets: list[Sheet], request: Request, wanted: Ranks, notes: list[s
     found, errors = list[Reading](), list[JobError]()
     for sheet in sheets:
         with _collecting(errors):
-            for top, table in layouts(sheet, request, wanted):
+            for top, table in frames(sheet, request) if wanted.framed else layouts(sheet, request, wanted):
                 # Labels that repeat, or hold a comma, show that spaces are a part of them.
                 torn = len(set(table.down)) < len(table.down) or "," in "".join(table.down)
                 with _collecting(errors):

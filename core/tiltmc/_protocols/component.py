@@ -41,6 +41,13 @@ class Shiftable(Protocol):
     def shifted(self, step: float) -> Any: ...
 
 
+class Buildable(Protocol):
+    """The class of a key's table, which also takes tables that are not made of its own keys."""
+
+    def from_table(self, table: Mapping[str, object]) -> object:
+        """A class method: return the instance for such a table, or None for any other."""
+
+
 class Adopting(Protocol):
     """A component's class that accepts another library's object in its place, such as a Dask client."""
 
@@ -60,5 +67,6 @@ def needs(component: object) -> frozenset[str]:
 
 def offers(component: object) -> frozenset[str]:
     """Return the traits of a component, with those that follow from its noise or its methods."""
-    implied = _declared(getattr(component, "noise", None), "offers")
-    return _declared(component, "offers") | implied | ({Trait.SCORED} if supports(component, ScoredPayoff) else set())
+    traits = _declared(component, "offers") | _declared(getattr(component, "noise", None), "offers")
+    implied = {Trait.SCORED: supports(component, ScoredPayoff), Trait.DISCOUNTING: Trait.ASSETS in traits}
+    return traits | {trait for trait, holds in implied.items() if holds}

@@ -2,6 +2,7 @@
 
 from typing import Any, Protocol, Self
 
+from tiltmc._base.abilities import supports
 from tiltmc._base.arrays import Array
 from tiltmc._protocols.noise import Noise
 from tiltmc._protocols.paths import Layout, Paths
@@ -32,6 +33,17 @@ class ControlledModel(Protocol):
 
     def controls(self, paths: Paths) -> Array:
         """Return a few of them, `(k, n)`."""
+
+
+class ComposedModel(Protocol):
+    """A model whose keys may ask for more than its own members simulate, such as a random rate."""
+
+    def composed(self) -> Model:
+        """Return the model to sample, which may be this one."""
+
+
+def composed(model: Model) -> Model:
+    return model.composed() if supports(model, ComposedModel) else model
 
 
 class DatedModel(Protocol):

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from tiltmc._base.arrays import Array
+from tiltmc._base.errors import RunError
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -18,6 +19,10 @@ class Layout:
     A model of asset prices sets the interest `rate`; if that varies, it is the mean one, and `curve` holds the times at
     which it changes and its values, one more of them. Paths start at the time `today`. `constants` are names that
     expressions may use.
+
+    If the rate is random, it is that curve plus a *factor*, which starts at `first_factor`. `bond` is then an
+    expression of `t`, `span` and `factor`: what the log of a bond's price gains over the curve's. The last two rows of
+    a walk's state are then the path's discount and the factor.
     """
 
     shape: tuple[int, ...]
@@ -29,13 +34,17 @@ class Layout:
     constants: Mapping[str, float] = attrs.field(factory=dict)
     curve: tuple[Array, Array] | None = None
     today: float = 0.0
+    bond: str | None = None
+    first_factor: float = 0.0
 
     @property
     def forward_rates(self) -> tuple[Array, Array]:
         return self.curve or (np.empty(0), np.array([self.rate or 0.0]))
 
     def discounts(self, times: Array | float) -> Array:
-        """Return today's value of 1 paid at each of some times."""
+        """Return today's value of 1 paid at each of some times, if the rate is not random."""
+        if self.bond:
+            raise RunError("the rate is random, so the payoff must discount each path by `paths.discount`")
         breaks, rates = self.forward_rates
         later = np.maximum(np.subtract.outer(times, breaks), 0) - np.maximum(self.today - breaks, 0)
         return np.exp(-rates[0] * (times - np.float64(self.today)) - later @ np.diff(rates))
@@ -64,15 +73,27 @@ class Paths:
     `x` is the final state, `(n, *shape)`. `observed` is the state on each date, `(n, dates, *shape)`.
     The built-in models store both with the sample axis varying fastest, which makes sums over assets and
     dates quick; any order is valid. `memory` holds what the payoff's `Watcher` kept, with the sample axis last.
+    Under a random rate, `interest` holds the discount and the factor on each observed date and at the end, `(_, 2, n)`.
     """
 
     layout: Layout
     x: Array
     observed: Array | None = None
     memory: Mapping[str, Array] = attrs.field(factory=dict)
+    interest: Array | None = None
 
     def __len__(self) -> int:
         return len(self.x)
+
+    @property
+    def discount(self) -> Array | float:
+        """Today's value of 1 paid at the horizon: one for each path if the rate is random."""
+        return self.layout.discount if self.interest is None else self.interest[-1, 0]
+
+    def date_discounts(self) -> Array:
+        """Return the same for each date, `(dates, n or 1)`."""
+        dates = np.asarray(self.layout.dates)
+        return self.layout.discounts(dates)[:, None] if self.interest is None else self.interest[:-1, 0]
 
     def variable(self, name: str) -> Array | float:
         """Return one of the layout's `variables`, with the sample axis last, as expressions take it."""

@@ -14,7 +14,7 @@ from tiltmc._base.random import Points
 from tiltmc._base.traits import Trait
 from tiltmc._protocols.component import offers
 from tiltmc._protocols.measure import Family
-from tiltmc._protocols.model import CompositeModel, Model
+from tiltmc._protocols.model import CompositeModel, Model, composed
 from tiltmc._protocols.paths import Paths
 from tiltmc._protocols.payoff import (
     BranchingPayoff,
@@ -103,7 +103,8 @@ class Problem:
 
     def prepared(self) -> "Problem":
         """Return the problem to sample, for a model and a payoff as a job gives them."""
-        return Problem(*self.payoff.prepared(self.model)) if supports(self.payoff, PreparedPayoff) else self
+        model, payoff = composed(self.model), self.payoff
+        return Problem(*payoff.prepared(model)) if supports(payoff, PreparedPayoff) else Problem(model, payoff)
 
     @property
     def cost(self) -> int:

@@ -137,6 +137,7 @@ def follow(model: Any, watcher: Watcher | None, noise: Any, *, dated: bool = Tru
     final, memory = np.empty((*layout.shape, count)), dict[str, Array]()
     dates = layout.dates if dated and layout.dates is not None else np.empty(0)
     observed, date = np.zeros((len(dates), *layout.shape, count)), 0
+    interest = np.ones((len(dates) + 1, 2, count)) if layout.bond else None
     most = watcher.max_steps if supports(watcher, LimitedWatcher) else None
     walk.end(layout.horizon == 0)
     while True:
@@ -144,6 +145,8 @@ def follow(model: Any, watcher: Watcher | None, noise: Any, *, dated: bool = Tru
             watcher.look(walk)
         while date < len(dates) and walk.t >= dates[date]:
             observed[date][..., walk.rows if len(walk) < count else slice(None)] = walk.x
+            if interest is not None:
+                interest[date][:, walk.rows] = walk.state[-2:]
             date += 1
         if walk.step == most and not np.all(walk.ended):
             note(CUT_SHORT)
@@ -153,10 +156,12 @@ def follow(model: Any, watcher: Watcher | None, noise: Any, *, dated: bool = Tru
             which = slice(None) if everyone else np.flatnonzero(walk.ended)
             rows = which if len(walk) == count else walk.rows[which]
             final[..., rows] = walk.x[..., which]
+            if interest is not None:
+                interest[-1][:, rows] = walk.state[-2:, which]
             for name, array in walk.memory.items():
                 memory.setdefault(name, np.zeros((*array.shape[:-1], count)))[..., rows] = array[..., which]
             if everyone:
-                return Paths(layout, final.T, np.moveaxis(observed, -1, 0) if len(dates) else None, memory)
+                return Paths(layout, final.T, np.moveaxis(observed, -1, 0) if len(dates) else None, memory, interest)
             walk._keep(np.flatnonzero(~walk.ended))
         model.advance(walk, noise)
         if strict and not np.isfinite(walk.state.sum()):

@@ -79,9 +79,20 @@ def discounted_prices_are_martingales(subject: Subject) -> None:
         prepaid = model.prepaid
     else:
         prepaid = model.layout.start * np.exp(-np.asarray(getattr(model, "dividend", 0.0)) * model.layout.horizon)
-    ratios = paths.x * model.layout.discount / prepaid
+    ratios = paths.x * np.reshape(paths.discount, (-1, 1)) / prepaid
     gaps = np.abs(ratios.mean(axis=0) - 1) - ERRORS * ratios.std(axis=0) / len(ratios) ** 0.5
     require(gaps.max() <= 1e-12, f"the mean prices are {ratios.mean(axis=0)} times the forwards")
+
+
+def discounts_average_to_the_bond(subject: Subject) -> None:
+    model = subject.problem.model
+    model = model.refined(np.linspace(0, model.layout.horizon, 65)[1:]) if not model.layout.dates[:-1].size else model
+    price = {"type": "contract", "events": [{"at": 0, "do": f"pay(bond({model.layout.horizon!r}))"}]}
+    problem = Problem(subject.model, make_component("payoff", price)).prepared()
+    bond = problem.evaluate(problem.model.noise.draw(points(2, problem.model.noise.dim)))[0][0]
+    discounts = np.asarray(Problem(model, None).paths(model.noise.draw(points(2**13, model.noise.dim))).discount)
+    gap = abs(discounts.mean() - bond) - ERRORS * discounts.std() / len(discounts) ** 0.5
+    require(gap <= 1e-12, f"the mean discount is {discounts.mean():.6g}, but `bond` gives {bond:.6g}")
 
 
 def scores_agree_with_values(subject: Subject) -> None:
@@ -114,13 +125,13 @@ def constant_is_its_value(subject: Subject) -> None:
 
 
 def integrating_keeps_the_mean(subject: Subject) -> None:
-    if rest := subject.payoff.integrated(subject.model, None):
+    if rest := subject.payoff.integrated(subject.problem.model, None):
         gaps = np.subtract(*(one.evaluate(_noise(subject, 2**15))[0] for one in (subject.problem, rest)))
         require(abs(gaps.mean()) <= ERRORS * gaps.std() / len(gaps) ** 0.5, "`integrated` changes the mean")
 
 
 def conditioning_keeps_the_mean(subject: Subject) -> None:
-    if rest := subject.payoff.conditioned(subject.model):
+    if rest := subject.payoff.conditioned(subject.problem.model):
         noise = rest.model.noise.draw(Points(Stream(2).uniforms(2**15, rest.model.noise.dim), Stream(3)))
         gaps = subject.problem.evaluate(_noise(subject, 2**15))[0] - rest.evaluate(noise)[0]
         require(abs(gaps.mean()) <= ERRORS * gaps.std() / len(gaps) ** 0.5, "`conditioned` changes the mean")
@@ -172,6 +183,7 @@ def _checks(subject: Subject) -> Sequence[_Check]:
     chosen += [keeps_samples_apart] * (Trait.GAUSSIAN in traits)
     if subject.kind == "model" and Trait.ASSETS in traits:
         chosen += [discounted_prices_are_martingales, closed_forms_keep_a_calls_mean]
+    chosen += [discounts_average_to_the_bond] * bool(subject.kind == "model" and subject.model.layout.bond)
     abilities = _OF_MODELS if subject.kind == "model" else _OF_PAYOFFS
     return chosen + [check for ability, check in abilities.items() if supports(subject.component, ability)]
 

@@ -22,7 +22,10 @@ class AbstractExercising:
 
     def check(self, model: Any) -> None:
         if not supports(model, PeriodicModel):
-            raise JobError("early exercise needs a diffusion, or a `PeriodicModel`: one with `initial` and `period`")
+            raise JobError(
+                "early exercise needs a model whose future depends on a few numbers, and not on its whole past: a "
+                "diffusion, or a `PeriodicModel`, which has `initial` and `period`"
+            )
 
 
 def _pilot_block(contract: Contract, spread: int, points: Points) -> list[Position]:

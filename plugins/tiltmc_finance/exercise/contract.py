@@ -45,9 +45,18 @@ class PartyPayoff(Protocol):
         """1 if the holder has the right, and -1 if the issuer has."""
 
 
+class InterestPayoff(Protocol):
+    """An exercisable payoff that is also given a random rate's discount and factor, as two rows under the prices."""
+
+    reads_interest: bool
+
+
 @attrs.frozen(eq=False)
 class Position:
-    """Paths on one date: the model's state, and the contract with its values discounted to today."""
+    """Paths on one date: the model's state, and the contract with its values discounted to today.
+
+    Under a random rate, `discounts` are the paths' own. They scale the value of waiting, but are none of its features.
+    """
 
     state: Array
     values: Array
@@ -55,6 +64,7 @@ class Position:
     memory: Array | None
     switched: Any
     flows: Array | None = None
+    discounts: Array | None = None
 
     @property
     def paid(self) -> Array | float:
@@ -117,19 +127,22 @@ class Contract:
 
     def at(self, date: int, state: Array, memory: Array | None) -> Position:
         model = self.problem.model
-        assets, discount = model.layout.shape[0], self._discounts[date]
+        assets, payoff = model.layout.shape[0], self.problem.payoff
         prices = model.visible(state) if supports(model, HiddenStateModel) else state[:assets]
-        values, features, memory, switched, flows = Exercise(
-            *self.problem.payoff.on_date(date, prices, memory, model.layout)
-        )
-        if len(state) > assets:
-            features = np.vstack([features, np.sqrt(np.maximum(state[assets:], 0).mean(axis=0))])
+        hidden, interest = np.split(state[assets:], [-2]) if model.layout.bond else (state[assets:], None)
+        if interest is not None and supports(payoff, InterestPayoff):
+            prices = np.vstack([prices, interest])
+        values, features, memory, switched, flows = Exercise(*payoff.on_date(date, prices, memory, model.layout))
+        if len(hidden):
+            features = np.vstack([features, np.sqrt(np.maximum(hidden, 0).mean(axis=0))])
+        features, own = (features, None) if interest is None else (np.vstack([features, interest[1]]), interest[0])
+        discount = self._discounts[date] if own is None else own
         if np.shape(values) != state.shape[1:] or not np.isfinite(
             np.maximum(values, 0).sum() + np.sum(flows if flows is not None else 0)
         ):
             raise RunError(f"on date {date}, the payoff did not give {state.shape[1]} finite exercise values")
         return Position(
-            state, values * discount, features, memory, switched, None if flows is None else flows * discount
+            state, values * discount, features, memory, switched, None if flows is None else flows * discount, own
         )
 
     def start(self, count: int) -> Position:

@@ -106,7 +106,7 @@ def fit(position: Position, targets: Array, knots: int, *, signed: bool = False)
 
     A `signed` contract may be worth less than nothing, and does not say which of its features matter.
     """
-    fits = []
+    fits, targets = [], targets if position.discounts is None else targets / position.discounts
     for rows in _regimes(position):
         features = position.features[:, rows]
         chosen = {"features": _ranked(features, targets[rows], knots)} if signed else {}
@@ -122,4 +122,4 @@ def waiting(position: Position, fits: list[Mapping[str, Any]] | None) -> Array:
         features = position.features[fitted.get("features", slice(None))][:, rows]
         own = Basis(fitted["knots"]).value(features, fitted["coefficients"])
         values[rows] = own if "features" in fitted else np.maximum(own, 0)
-    return values
+    return values if position.discounts is None else values * position.discounts

@@ -79,7 +79,11 @@ class LastStepAveraged(OnGrid):
 
     def _valued(self, state: Array) -> tuple[Array, Any]:
         model = self.problem.model
-        paths = Paths(model.layout, Walk(model, None, state, np.arange(0)).x.T)
+        paths = Paths(
+            model.layout,
+            Walk(model, None, state, np.arange(0)).x.T,
+            interest=state[None, -2:] if model.layout.bond else None,
+        )
         return self.problem.valued(paths, scored=True, strict=False)
 
     @np.errstate(all="ignore")

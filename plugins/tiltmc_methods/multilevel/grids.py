@@ -203,7 +203,8 @@ class Grids:
         jumps = Trait.SCORED in plain.traits and Trait.CONTINUOUS not in plain.traits
         final = not plain.reads_dates and not _looks(plain)
         few = supports(plain.model, DiffusionModel) and plain.model.motions <= _MOST_AVERAGED
-        # A step that ends with a payment is not the normal one that the averaging supposes.
+        # A step that ends with a payment or a jump is not the normal one that the averaging supposes.
+        few &= Trait.LEAPING not in plain.traits
         few &= not (supports(plain.model, PayingModel) and plain.model.paid_at(self._ends[-1]).any())
         return LastStepAveraged(plain) if self.sharp and jumps and final and few else OnGrid(plain)
 

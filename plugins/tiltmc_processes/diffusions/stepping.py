@@ -78,6 +78,27 @@ def grid_through(ends: Array, steps: int) -> Array:
     return np.concatenate([np.linspace(b - h, b, n + 1)[1:] for b, h, n in zip(ends, lengths, counts, strict=True)])
 
 
+def clock_through(ends: Array, steps: int | Vector | None, start: float = 0.0) -> Array:
+    """Return the times of a grid that holds `ends`, from the start, for a job's key `steps`."""
+    if steps is None or ends[-1] == 0:
+        return np.append(start, ends)
+    if isinstance(steps, int):
+        if steps < len(ends):
+            raise JobError(f"must be at least {len(ends)}, as every date ends a step", "steps")
+        clock = np.append(0, grid_through(ends, steps))
+        return np.interp(clock, [0, *ends], [start, *ends]) if start else clock
+    times = np.array(steps)
+    at = np.minimum(np.searchsorted(times, ends * (1 - 1e-9)), len(times) - 1)
+    if (
+        (np.diff(times, prepend=start) <= 0).any()
+        or not np.allclose(times[at], ends, 1e-9, 0)
+        or at[-1] != len(times) - 1
+    ):
+        raise JobError("the times must rise, hold every date, and end at the horizon", "steps")
+    times[at] = ends
+    return np.append(start, times)
+
+
 @component
 class AbstractDiffusion(ABC):
     """The base of a model that steps with Brownian increments. A subclass also gives its `layout`."""
@@ -130,24 +151,7 @@ class AbstractDiffusion(ABC):
     @cached_property
     def clock(self) -> Array:
         """The times of the grid, from the start."""
-        ends, start = self.ends, self._today
-        if self.steps is None or ends[-1] == 0:
-            return np.append(start, ends)
-        if isinstance(self.steps, int):
-            if self.steps < len(ends):
-                raise JobError(f"must be at least {len(ends)}, as every date ends a step", "steps")
-            clock = np.append(0, grid_through(ends, self.steps))
-            return np.interp(clock, [0, *ends], [start, *ends]) if start else clock
-        times = np.array(self.steps)
-        at = np.minimum(np.searchsorted(times, ends * (1 - 1e-9)), len(times) - 1)
-        if (
-            (np.diff(times, prepend=start) <= 0).any()
-            or not np.allclose(times[at], ends, 1e-9, 0)
-            or at[-1] != len(times) - 1
-        ):
-            raise JobError("the times must rise, hold every date, and end at the horizon", "steps")
-        times[at] = ends
-        return np.append(start, times)
+        return clock_through(self.ends, self.steps, self._today)
 
     @cached_property
     def noise(self) -> BrownianNoise:

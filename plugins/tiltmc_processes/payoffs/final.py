@@ -74,17 +74,19 @@ class Expression:
 
     def constant(self, model: Model) -> float | None:
         value = self._formula.on(model.layout).constant
-        return None if value is None else value * self._factor(model.layout)
+        if value is None or (self.discount and model.layout.bond):
+            return None
+        return value * model.layout.discount if self.discount else value
 
     def reads_dates(self, layout: Layout) -> bool:
         return "path" in self._formula.on(layout).variables
 
     def values(self, paths: Paths) -> Array:
-        return self._formula.on(paths.layout)(paths.variable, len(paths)) * self._factor(paths.layout)
+        return self._formula.on(paths.layout)(paths.variable, len(paths)) * self._factor(paths)
 
     def scored(self, paths: Paths) -> tuple[Array, Array | None]:
         values, scores = self._formula.on(paths.layout).scored(paths.variable, len(paths))
-        return values * self._factor(paths.layout), scores
+        return values * self._factor(paths), scores
 
     def margins(self, paths: Paths) -> Margins | None:
         return self._formula.on(paths.layout).margins(paths.variable, len(paths))
@@ -96,8 +98,8 @@ class Expression:
         when = f"({self.value}\n) {'>=' if upward else '<='} {float(level)!r}"
         return None if self.discount else Condition(when, constants=self.constants)
 
-    def _factor(self, layout: Layout) -> float:
-        return layout.discount if self.discount else 1.0
+    def _factor(self, paths: Paths) -> Array | float:
+        return paths.discount if self.discount else 1.0
 
 
 @component

@@ -14,6 +14,7 @@ from tiltmc import (
     Layout,
     Notice,
     Paths,
+    Problem,
     StepModel,
     Trait,
     changed,
@@ -51,6 +52,8 @@ class AbstractPassage:
         layout = model.layout
         if layout.start is None and not supports(model, StepModel):
             raise JobError("needs a model that moves in time; use `event` or `expression`")
+        if {Trait.LEAPING, Trait.REFINABLE} <= Problem(model, None).traits:
+            raise JobError("cannot watch a diffusion with jumps at all times; give `model.steps`")
         formulas: dict[str, Any] = {
             name: scalar(text, present(layout), self._constants(layout), name, condition=name != "rate")
             for name, text in {"stop": self.stop, **texts}.items()
