@@ -94,6 +94,7 @@ def test_a_surface_is_read_as_a_desk_saves_it(name, write, tmp_path):
         (",90%,110%\n1,0.2,0.2\n", "'90%' is not a plain number"),
         (",90,110\n2027-06-18,0.2,0.2\n", "line 2, column 1: .* not a number of years"),
         (",90,110\n1,0.2,\n", "line 2, column 3: the cell is empty"),
+        (",80,90,110\n,0.2,0.2,0.2\n", "line 2, column 1: .* not a number of years"),
         (",90,110\n1,21,20\n", "in percent"),
         ("0.2,0.2,0.2\n0.2,0.2,0.2\n", "two or more rising prices"),
     ],

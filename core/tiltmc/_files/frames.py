@@ -34,6 +34,7 @@ def frames(sheet: Sheet, request: Request) -> Iterator[tuple[int, Layout]]:
         raise JobError("expected a line of numbers along the top, and under it rows that each start with a time")
     heading, rows = sheet.rows[top], sheet.rows[top + 1 :]
     first, width = min(row.indent for row in rows), max(len(row.cells) for row in rows)
+    first -= bool(first and is_number(heading.at(first)))  # then it is the column of times that is empty
     across = heading.cells[first + (len(heading.cells) >= width) :]
     width = max(width, len(heading.cells))
     if len(across) != width - first - 1 or len(across) < 2:
@@ -50,6 +51,6 @@ def framed(table: Layout, numbers: Array, mark: str) -> Array:
     for row, cell in zip(table.rows, table.down, strict=True):
         tenor = _TENOR.fullmatch(cleaned(cell))
         if (value := number(tenor[1] if tenor else cell, mark)) is None:
-            raise JobError(f"{row.place(row.indent)}: {brief(cell)} is not a number of years, or a tenor such as 6M")
+            raise JobError(f"{row.place(table.columns.start - 1)}: {brief(cell)} is not a number of years, or a tenor such as 6M")
         down.append(value / _IN_A_YEAR[tenor[2][0].lower()] if tenor else value)
     return np.vstack([np.array([0, *across], float), np.column_stack([down, numbers])])
