@@ -1,4 +1,4 @@
-"""Heston's steps in loops that vectorise; the twins of `tiltmc_finance._heston_steps`."""
+"""Heston's steps in loops that vectorise; the twins of `tiltmc_finance.models.heston_steps`."""
 
 import math
 from typing import Any

@@ -1,28 +1,28 @@
 """Asset models and option contracts."""
 
 import tiltmc
-from tiltmc_finance._abilities import BridgedModel, ConditionalModel, CorrelatedModel, CurvedModel, LognormalModel
-from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
-from tiltmc_finance._barrier import Barrier
-from tiltmc_finance._black_scholes import BlackScholes
-from tiltmc_finance._bns import Bns
-from tiltmc_finance._cir import Cir
-from tiltmc_finance._contracts import TermSheet
-from tiltmc_finance._curves import CashDividends, Curve
-from tiltmc_finance._heston import Heston
-from tiltmc_finance._hull_white import HullWhite
-from tiltmc_finance._jump_diffusions import Kou, Merton
-from tiltmc_finance._local_vol import LocalVol
-from tiltmc_finance._market import AbstractMarket
-from tiltmc_finance._options import Call, DigitalCall, DigitalPut, Put, Straddle
-from tiltmc_finance._rough_bergomi import RoughBergomi
-from tiltmc_finance._sabr import Sabr
-from tiltmc_finance._short_rate import AbstractShortRate
-from tiltmc_finance._surface import Surface
 from tiltmc_finance.exercise.chaos_dual import ChaosDual
 from tiltmc_finance.exercise.contract import ExercisablePayoff, Exercise, PartyPayoff
 from tiltmc_finance.exercise.longstaff_schwartz import LongstaffSchwartz
 from tiltmc_finance.exercise.primal_dual import PrimalDual
+from tiltmc_finance.market.abilities import BridgedModel, ConditionalModel, CorrelatedModel, CurvedModel, LognormalModel
+from tiltmc_finance.market.base import AbstractMarket
+from tiltmc_finance.market.curves import CashDividends, Curve
+from tiltmc_finance.market.diffusion import AbstractAssetDiffusion
+from tiltmc_finance.market.short_rate import AbstractShortRate
+from tiltmc_finance.models.black_scholes import BlackScholes
+from tiltmc_finance.models.bns import Bns
+from tiltmc_finance.models.cir import Cir
+from tiltmc_finance.models.heston import Heston
+from tiltmc_finance.models.hull_white import HullWhite
+from tiltmc_finance.models.jump_diffusions import Kou, Merton
+from tiltmc_finance.models.local_vol import LocalVol
+from tiltmc_finance.models.rough_bergomi import RoughBergomi
+from tiltmc_finance.models.sabr import Sabr
+from tiltmc_finance.models.surface import Surface
+from tiltmc_finance.payoffs.barrier import Barrier
+from tiltmc_finance.payoffs.contracts import TermSheet
+from tiltmc_finance.payoffs.options import Call, DigitalCall, DigitalPut, Put, Straddle
 from tiltmc_processes import PeriodicModel
 
 __all__ = [

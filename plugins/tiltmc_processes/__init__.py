@@ -1,17 +1,12 @@
 """Random vectors, jump processes, diffusions and chains, and payoffs for any model."""
 
 import tiltmc
-from tiltmc_processes._density import Density
-from tiltmc_processes._gaussian import Gaussian
-from tiltmc_processes._random_vector import RandomVector
-from tiltmc_processes._uniform import Uniform
 from tiltmc_processes.cells import Cells, Ledger
 from tiltmc_processes.chains.listed import Ctmc, ListedChain, MarkovChain, Start, checked_rows, checked_start
 from tiltmc_processes.chains.network import Reaction, ReactionNetwork
 from tiltmc_processes.chains.noise import CHAIN, BalanceableNoise, Moves, Tilt
 from tiltmc_processes.chains.transition import OWN_KERNEL, LogDensity, Sample, TransitionChain, Transitions
 from tiltmc_processes.chains.value_function import ValueFunction
-from tiltmc_processes.correlation import Correlation, NumberOrMatrix
 from tiltmc_processes.diffusions.bridges import BridgingWatcher, DiffusionModel, bridged, loadings, nudged
 from tiltmc_processes.diffusions.coefficients import Coefficient, Function
 from tiltmc_processes.diffusions.corridors import Corridor, CorridorPayoff, Track, has_track, track_of
@@ -36,14 +31,19 @@ from tiltmc_processes.formulas import Texts, present, stacked
 from tiltmc_processes.jumps.compound import CompoundPoisson
 from tiltmc_processes.jumps.counts import counts_at
 from tiltmc_processes.jumps.lundberg import Lundberg
-from tiltmc_processes.jumps.noise import ARRIVALS, ArrivalNoise, Arrivals, JumpNoise, Jumps
+from tiltmc_processes.jumps.noise import ARRIVALS, Arrivals, JumpNoise, Jumps
 from tiltmc_processes.jumps.poisson import Poisson
-from tiltmc_processes.laws import Inputs
-from tiltmc_processes.payoffs.dates import UndatedModel, undated
+from tiltmc_processes.marginals.laws import Inputs
+from tiltmc_processes.payoffs.dates import undated
 from tiltmc_processes.payoffs.final import Condition, Expression
 from tiltmc_processes.payoffs.passage import Accumulate, Hit
-from tiltmc_processes.payoffs.rule import JumpingModel, StatedEvent
-from tiltmc_processes.watchers import PassiveWatcher, PilotWatcher, ScoringWatcher, TargetWatcher
+from tiltmc_processes.payoffs.rule import StatedEvent
+from tiltmc_processes.vectors.correlation import Correlation, NumberOrMatrix
+from tiltmc_processes.vectors.density import Density
+from tiltmc_processes.vectors.gaussian import Gaussian
+from tiltmc_processes.vectors.random_vector import RandomVector
+from tiltmc_processes.vectors.uniform import Uniform
+from tiltmc_processes.watchers import PassiveWatcher, PilotWatcher, TargetWatcher
 
 __all__ = [
     "ARRIVALS",
@@ -51,7 +51,6 @@ __all__ = [
     "OWN_KERNEL",
     "AbstractDiffusion",
     "Accumulate",
-    "ArrivalNoise",
     "Arrivals",
     "BalanceableNoise",
     "BridgingWatcher",
@@ -74,7 +73,6 @@ __all__ = [
     "Increments",
     "Inputs",
     "JumpNoise",
-    "JumpingModel",
     "Jumps",
     "LandauLifshitz",
     "Ledger",
@@ -96,7 +94,6 @@ __all__ = [
     "Reaction",
     "ReactionNetwork",
     "Sample",
-    "ScoringWatcher",
     "Sde",
     "Start",
     "StatedEvent",
@@ -107,7 +104,6 @@ __all__ = [
     "Track",
     "TransitionChain",
     "Transitions",
-    "UndatedModel",
     "Uniform",
     "ValueFunction",
     "bridged",

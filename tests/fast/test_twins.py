@@ -7,7 +7,7 @@ from support import solve
 from tiltmc._config.registry import catalog
 from tiltmc_fast import _heston, _sobol
 from tiltmc_fast._elementary import exponentials
-from tiltmc_finance import Heston, _heston_steps
+from tiltmc_finance import Heston
 from tiltmc_methods.samplers import sobol
 
 LISTED = {"type": "ctmc", "generator": [[-1, 1, 0], [3, -3.1, 0.1], [1, 1, -2]], "start": [0.7, 0.3, 0]}
@@ -97,7 +97,7 @@ def test_the_heston_steps_agree_with_their_twins(scheme):
         calls = {"euler_step": (state, own, other, terms, scheme != "euler")}
     calls[f"{'qe' if scheme == 'qe' else 'euler'}_variances"] = 0.04, own, np.repeat(terms[2:], 3, axis=0)
     for name, given in calls.items():
-        compiled, twin = (np.array(getattr(module, name)(*given)) for module in (_heston, _heston_steps))
+        compiled, twin = (np.array(getattr(module, name)(*given)) for module in (_heston, heston_steps))
         assert compiled == pytest.approx(twin, abs=1e-12)
 
 

@@ -51,6 +51,8 @@ def framed(table: Layout, numbers: Array, mark: str) -> Array:
     for row, cell in zip(table.rows, table.down, strict=True):
         tenor = _TENOR.fullmatch(cleaned(cell))
         if (value := number(tenor[1] if tenor else cell, mark)) is None:
-            raise JobError(f"{row.place(table.columns.start - 1)}: {brief(cell)} is not a number of years, or a tenor such as 6M")
+            raise JobError(
+                f"{row.place(table.columns.start - 1)}: {brief(cell)} is not a number of years, or a tenor such as 6M"
+            )
         down.append(value / _IN_A_YEAR[tenor[2][0].lower()] if tenor else value)
     return np.vstack([np.array([0, *across], float), np.column_stack([down, numbers])])

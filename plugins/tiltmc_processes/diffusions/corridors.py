@@ -63,6 +63,7 @@ def has_track(model: Any) -> bool:
 
 
 def track_of(model: Any) -> Track:
+    """Return the steps of a model for which `has_track` holds."""
     start = float(model.initial[0])
     if supports(model, DiffusionModel):
         steps = zip(model.clock.tolist(), np.diff(model.clock).tolist(), strict=False)

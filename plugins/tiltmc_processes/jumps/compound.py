@@ -24,7 +24,7 @@ from tiltmc import (
 )
 from tiltmc_processes.jumps.marks import MARKS, MarkTilt, Sizes
 from tiltmc_processes.jumps.noise import ArrivalNoise, Arrivals
-from tiltmc_processes.laws import Law, law_of
+from tiltmc_processes.marginals.laws import Law, law_of
 from tiltmc_processes.payoffs.rule import BETWEEN_JUMPS, Rule
 from tiltmc_processes.watchers import ChainWatcher, no_loop
 

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array
-from tiltmc_processes.laws import Law
+from tiltmc_processes.marginals.laws import Law
 
 # Finest near 0, where a tilt's weight is then off by 1e-4. The tail beyond the ends underflows.
 MARKS = 2.5 * np.sinh(np.linspace(-1, 1, 2049) * np.arcsinh(37 / 2.5))

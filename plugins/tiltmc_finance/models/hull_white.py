@@ -11,8 +11,8 @@ from typing import ClassVar
 import numpy as np
 
 from tiltmc import Array, component, key
-from tiltmc_finance._curves import Curve
-from tiltmc_finance._short_rate import AbstractShortRate
+from tiltmc_finance.market.curves import Curve
+from tiltmc_finance.market.short_rate import AbstractShortRate
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 

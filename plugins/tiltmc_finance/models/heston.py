@@ -25,13 +25,13 @@ from tiltmc import (
     key,
     supports,
 )
-from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
-from tiltmc_finance._curves import Curves, Pieces, greatest, has_curve
-from tiltmc_finance._given_variance import GivenEulerVariance, GivenVariance
-from tiltmc_finance._heston_steps import euler_step, qe_step, quadratic_exponential
-from tiltmc_finance._market import accumulate, as_written, decayed, exponentiated
-from tiltmc_finance._overlaid import Overlaid
-from tiltmc_finance._sources import COMMON, OWN, NormalJumps, Sources, infinite_variance
+from tiltmc_finance.market.base import accumulate, as_written, decayed, exponentiated
+from tiltmc_finance.market.curves import Curves, Pieces, greatest, has_curve
+from tiltmc_finance.market.diffusion import AbstractAssetDiffusion
+from tiltmc_finance.market.overlaid import Overlaid
+from tiltmc_finance.market.sources import COMMON, OWN, NormalJumps, Sources, infinite_variance
+from tiltmc_finance.models.given_variance import GivenEulerVariance, GivenVariance
+from tiltmc_finance.models.heston_steps import euler_step, qe_step, quadratic_exponential
 from tiltmc_processes import PassiveWatcher
 
 _KEYS = ("variance", "kappa", "theta", "vol_of_vol", "rho")

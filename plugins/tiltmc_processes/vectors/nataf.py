@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tiltmc import Array, JobError
-from tiltmc_processes.laws import Inputs, Law
+from tiltmc_processes.marginals.laws import Inputs, Law
 from tiltmc_processes.marginals.standard import normal_density
 
 _NORMALS = np.arange(-3700, 3701) / 100  # out to the least chance that a float holds

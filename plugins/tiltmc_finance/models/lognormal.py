@@ -8,10 +8,10 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, Paths, changed, component, key
-from tiltmc_finance._curves import Curves, Pieces, greatest, has_curve
-from tiltmc_finance._local_vol import LocalVol
-from tiltmc_finance._market import AbstractMarket, accumulate
-from tiltmc_finance._short_rate import AbstractShortRate
+from tiltmc_finance.market.base import AbstractMarket, accumulate
+from tiltmc_finance.market.curves import Curves, Pieces, greatest, has_curve
+from tiltmc_finance.market.short_rate import AbstractShortRate
+from tiltmc_finance.models.local_vol import LocalVol
 from tiltmc_processes import Period
 
 _DENSE_DIM = 64  # beyond it, a running sum costs less than the product

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, JobError, Matrix, Vector, changed, component, key, read_framed
-from tiltmc_finance._curves import check_times
+from tiltmc_finance.market.curves import check_times
 from tiltmc_processes import Coefficient
 
 _NODES = 2048  # of a step's table in k; interpolation then errs by about 1e-5 of a volatility

@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, JobError, Layout, Paths, Trait, component, key
-from tiltmc_processes.correlation import Correlation, NumberOrMatrix
-from tiltmc_processes.laws import Inputs
-from tiltmc_processes.nataf import of_normals
+from tiltmc_processes.marginals.laws import Inputs
+from tiltmc_processes.vectors.correlation import Correlation, NumberOrMatrix
+from tiltmc_processes.vectors.nataf import of_normals
 
 
 @component

@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, Layout, Paths, Points, Problem, Stream, Trait
-from tiltmc_finance._market import exponentiated
+from tiltmc_finance.market.base import exponentiated
 from tiltmc_processes import stops
 
 _REACH = 16.0  # a normal's density is under 1e-55 beyond it

@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, Layout, Paths, compiled
-from tiltmc_finance._heston_steps import euler_variances, qe_variances
-from tiltmc_finance._market import exponentiated
+from tiltmc_finance.market.base import exponentiated
+from tiltmc_finance.models.heston_steps import euler_variances, qe_variances
 
 _WIDEST = 14.0  # a log price's deviation, beyond which no option's value changes in the tenth digit
 _DEGREE = 4  # a higher one gains little, and has heavier tails

@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, JobError, NumberOrVector, component, key
-from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
-from tiltmc_finance._given_variance import GivenVolatility
-from tiltmc_finance._market import accumulate, as_written
-from tiltmc_finance._positive import matched
+from tiltmc_finance.market.base import accumulate, as_written
+from tiltmc_finance.market.diffusion import AbstractAssetDiffusion
+from tiltmc_finance.models.given_variance import GivenVolatility
+from tiltmc_finance.models.positive import matched
 
 _KEYS = ("alpha", "beta", "vol_of_vol", "rho")
 

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, Layout, Paths
-from tiltmc_finance._market import accumulate, exponentiated
+from tiltmc_finance.market.base import accumulate, exponentiated
 from tiltmc_processes import JumpNoise, Jumps
 
 

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, StepModel, Walk, supports
-from tiltmc_finance._abilities import BridgedModel, CorrelatedModel, UnbridgedModel
+from tiltmc_finance.market.abilities import BridgedModel, CorrelatedModel, UnbridgedModel
 from tiltmc_processes import DiffusionModel, PayingModel, bridged, loadings
 
 _WIDE = 0.5  # the variance, in squared widths, at which both series need as many terms

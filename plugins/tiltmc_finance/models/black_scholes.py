@@ -1,10 +1,10 @@
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, Paths, Walk, component
-from tiltmc_finance._lognormal import AbstractLognormal
-from tiltmc_finance._market import as_written, exponentiated
-from tiltmc_finance._short_rate import AbstractShortRate
-from tiltmc_finance._sources import Sources
+from tiltmc_finance.market.base import as_written, exponentiated
+from tiltmc_finance.market.short_rate import AbstractShortRate
+from tiltmc_finance.market.sources import Sources
+from tiltmc_finance.models.lognormal import AbstractLognormal
 
 
 @component

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from tiltmc import Array, component, key
-from tiltmc_finance._market import decayed
-from tiltmc_finance._positive import matched
-from tiltmc_finance._short_rate import AbstractShortRate
+from tiltmc_finance.market.base import decayed
+from tiltmc_finance.market.short_rate import AbstractShortRate
+from tiltmc_finance.models.positive import matched
 
 
 @component

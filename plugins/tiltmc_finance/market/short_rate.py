@@ -20,8 +20,8 @@ from tiltmc import (
     component,
     key,
 )
-from tiltmc_finance._curves import Curve, Pieces
-from tiltmc_finance._dates import DATES, ONE_DATE, is_left_out, times_of
+from tiltmc_finance.market.curves import Curve, Pieces
+from tiltmc_finance.market.dates import DATES, ONE_DATE, is_left_out, times_of
 from tiltmc_processes import AbstractDiffusion, stops
 
 

@@ -23,11 +23,11 @@ from tiltmc import (
     component,
     key,
 )
-from tiltmc_finance._curves import CashDividends, Curve, Curves, Pieces, greatest, has_curve
-from tiltmc_finance._dates import DATES, ONE_DATE, is_left_out, times_of
-from tiltmc_finance._overlaid import Overlaid
-from tiltmc_finance._short_rate import AbstractShortRate
-from tiltmc_finance._sources import Sources
+from tiltmc_finance.market.curves import CashDividends, Curve, Curves, Pieces, greatest, has_curve
+from tiltmc_finance.market.dates import DATES, ONE_DATE, is_left_out, times_of
+from tiltmc_finance.market.overlaid import Overlaid
+from tiltmc_finance.market.short_rate import AbstractShortRate
+from tiltmc_finance.market.sources import Sources
 from tiltmc_processes import Correlation, NumberOrMatrix
 
 _SAME_TIME = 1e-9  # years, as for a contract's times

@@ -13,8 +13,8 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, JobError, Model, Notice, NumberOrVector, Paths, component, key
-from tiltmc_finance._market import AbstractMarket, accumulate, decayed, exponentiated
-from tiltmc_finance._sources import COMMON, OWN, Sources, infinite_variance
+from tiltmc_finance.market.base import AbstractMarket, accumulate, decayed, exponentiated
+from tiltmc_finance.market.sources import COMMON, OWN, Sources, infinite_variance
 from tiltmc_processes import JumpNoise, Jumps, Period
 
 _JITTER = 1e-13

@@ -11,9 +11,9 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, JobError, Layout, Model, Paths, Trait, changed, component, supports, unlisted
-from tiltmc_finance._abilities import ConditionalModel
-from tiltmc_finance._short_rate import AbstractShortRate
-from tiltmc_finance._sources import Sources
+from tiltmc_finance.market.abilities import ConditionalModel
+from tiltmc_finance.market.short_rate import AbstractShortRate
+from tiltmc_finance.market.sources import Sources
 from tiltmc_processes import AbstractDiffusion, counts_at
 
 _MOST_JUMPS = 60  # on average between two jump times; up to that, `counts_at` reaches every whole number

@@ -3,8 +3,8 @@ from typing import Any, Literal
 import numpy as np
 
 from tiltmc import Array, JobError, Layout, Notice, NumberOrVector, Paths, component, key
-from tiltmc_finance._crossing import Crossing, refusal
-from tiltmc_finance._market import per_asset
+from tiltmc_finance.market.base import per_asset
+from tiltmc_finance.payoffs.crossing import Crossing, refusal
 from tiltmc_processes import undated
 
 

@@ -8,11 +8,11 @@ import attrs
 import numpy as np
 
 from tiltmc import Array, Constants, JobError, Walk, changed, component, key, supports
-from tiltmc_finance._abilities import QuotedVol
-from tiltmc_finance._asset_diffusion import AbstractAssetDiffusion
-from tiltmc_finance._curves import Curve, Pieces, greatest, has_curve
-from tiltmc_finance._market import exponentiated
-from tiltmc_finance._surface import Surface
+from tiltmc_finance.market.abilities import QuotedVol
+from tiltmc_finance.market.base import exponentiated
+from tiltmc_finance.market.curves import Curve, Pieces, greatest, has_curve
+from tiltmc_finance.market.diffusion import AbstractAssetDiffusion
+from tiltmc_finance.models.surface import Surface
 from tiltmc_processes import Coefficient, Function, second_order
 
 _NUDGE = 1e-6  # of a price, for the slope of the volatility: near the root of the rounding error

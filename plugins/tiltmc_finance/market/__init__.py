@@ -1,0 +1,1 @@
+"""What all asset models share: their keys, curves, abilities and base classes."""

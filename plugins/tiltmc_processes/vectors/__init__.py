@@ -1,0 +1,1 @@
+"""Models that are one random vector, with no time."""
