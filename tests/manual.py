@@ -1,8 +1,11 @@
 """The manual's generated pages, from the components' own declarations. Run this file to rewrite them."""
 
+import importlib
 import inspect
+from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import Protocol
 
 from tiltmc._config.compose import complete
 from tiltmc._config.describe import key_docs
@@ -92,7 +95,72 @@ def reference_page():
     return "\n\n".join(parts) + "\n"
 
 
+PACKAGES = {
+    "tiltmc": "The functions that run a job, the protocols that components meet, and the tools for writing one.",
+    "tiltmc.testing": "The [conformance checks](../plugins.md#conformance-checks).",
+    "tiltmc_methods": "The built-in methods, and tools for strategies, estimators and executors.",
+    "tiltmc_processes": "Random vectors, chains, diffusions and jumps, with their abilities and their payoffs.",
+    "tiltmc_finance": "Asset models, rates, options and contracts, with their base classes and abilities.",
+    "tiltmc_dask": "The executor for [clusters](../scaling.md).",
+}
+# A type or a constant has no docstring of its own.
+VALUES = {
+    "hookimpl": "Marks a plugin's function `tiltmc_register`.",
+    "Array": "A NumPy array of floats.",
+    "Vector": "The type of a key that takes a list of numbers, or a file of them.",
+    "Matrix": "The same for a matrix.",
+    "SparseMatrix": "The same for a matrix that may stay sparse.",
+    "NumberOrVector": "The type of a key that takes a number or a list of them.",
+    "NumberOrMatrix": "The type of a key that takes a correlation: a number, or a symmetric matrix.",
+    "MAX_DIM": "The most random inputs that one sample may have.",
+    "Schedule": "The type of a key that takes [a schedule](../contracts.md#times).",
+    "Constants": "The type of a key that names numbers, vectors and matrices for expressions.",
+    "CUT_SHORT": "The notice for paths that had not ended.",
+    "Mapper": "What an executor opens: it maps a function over items, and yields the results in order.",
+    "ARRIVALS": "The trait of a model whose noise is a stream of jumps.",
+    "CHAIN": "The trait of a Markov chain.",
+    "OWN_KERNEL": "The trait of a chain whose moves are the user's own functions.",
+    "Function": "A coefficient in Python: `f(x, t)`, with a row of `x` for each path.",
+    "LogDensity": "A chain's log density of moving from each state `x` to `y`.",
+    "Sample": "A chain's function that draws the next states.",
+    "Start": "The type of a key that takes a chain's first state, or the chance of each.",
+    "Texts": "The type of a key that takes an expression or a number, or a list of them.",
+}
+
+
+def meaning(name, value):
+    """Return the first paragraph of a public name's own docstring, or None if it has none."""
+    if name in VALUES:
+        return VALUES[name]
+    text = (
+        vars(value).get("__doc__") if inspect.isclass(value) else value.__doc__ if inspect.isfunction(value) else None
+    )
+    return None if not text or text.startswith(f"{name}(") else " ".join(text.split("\n\n")[0].split())
+
+
+def api_page(package):
+    module, components = importlib.import_module(package), {entry.cls for entry in catalog().entries.values()}
+    values = {name: getattr(module, name) for name in sorted(module.__all__, key=str.lower)}
+    groups = {"Functions": [], "Protocols": [], "Classes": [], "Components": [], "Types and constants": []}
+    for name, value in values.items():
+        if name in VALUES or inspect.isfunction(value):
+            group = "Types and constants" if name in VALUES else "Functions"
+        else:
+            group = "Components" if value in components else "Protocols" if Protocol in value.__bases__ else "Classes"
+        groups[group].append(name)
+    parts = [f"# `{package}`", f"{PACKAGES[package]} Generated from the source by `python tests/manual.py`."]
+    for title, own in ((title, own) for title, own in groups.items() if own):
+        parts += [f"## {title}", table(["name", "what it is"], [[f"`{n}`", meaning(n, values[n])] for n in own])]
+        if title == "Components":
+            parts.append("Their arguments are their [job keys](../reference.md).")
+        elif title != "Types and constants":
+            paths = (f"::: {values[name].__module__}.{values[name].__qualname__}\n" for name in own)
+            parts.append("<!--\n" + "\n".join(paths) + "-->")
+    return "\n\n".join(parts) + "\n"
+
+
 PAGES = {"reference.md": reference_page, "methods/combinations.md": combinations_page}
+PAGES |= {f"api/{package}.md": partial(api_page, package) for package in PACKAGES}
 
 if __name__ == "__main__":
     for page, text in PAGES.items():

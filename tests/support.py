@@ -2,11 +2,14 @@
 
 import math
 import os
+import shutil
 import signal
+import subprocess
 from contextlib import nullcontext
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from scipy.stats import norm
 from typer.testing import CliRunner
 
@@ -92,3 +95,19 @@ def dying_once(marker):
         return x[:, 0] ** 2
 
     return payoff
+
+
+def browsed(folder, *words):
+    """Return what Chromium prints, with no network."""
+    found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
+    if not (browser := os.environ.get("CHROMIUM") or next(found, None)):
+        pytest.skip("no Chromium was found")
+    flags = [
+        "--headless",
+        "--no-first-run",
+        "--host-resolver-rules=MAP * ~NOTFOUND",
+        f"--user-data-dir={folder / 'profile'}",
+    ]
+    flags += [f"--disable-{part}" for part in ("quic", "component-update", "sync", "gpu", "background-networking")]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    return subprocess.run([browser, *flags, *words], capture_output=True, text=True, timeout=120).stdout

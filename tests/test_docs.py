@@ -1,3 +1,4 @@
+import importlib
 import re
 import subprocess
 import sys
@@ -5,7 +6,9 @@ import tomllib
 
 import pytest
 
-from manual import DOCS, PAGES
+import tiltmc
+from manual import DOCS, PACKAGES, PAGES, meaning
+from support import browsed
 
 ROOT = DOCS.parent
 TEXTS = {path: path.read_text(encoding="utf-8") for path in (*ROOT.glob("*.md"), *DOCS.rglob("*.md"))}
@@ -48,9 +51,47 @@ def test_toml_examples_can_be_read(path):
     assert all(tomllib.loads(code) for code in re.findall(r"```toml\n(.*?)```", TEXTS[path], re.DOTALL))
 
 
-def test_the_manual_builds(tmp_path):
+@pytest.mark.parametrize("package", PACKAGES)
+def test_every_public_name_is_explained(package):
+    module = importlib.import_module(package)
+    assert [name for name in module.__all__ if not meaning(name, getattr(module, name))] == []
+
+
+ALGORITHMS = re.findall(r"\]\(\.\./(examples/.*?)\) \| (`.*`) \|", TEXTS[DOCS / "methods/index.md"])
+
+
+@pytest.mark.parametrize(("example", "keys"), ALGORITHMS)
+def test_each_algorithm_of_the_papers_runs_as_the_table_says(example, keys):
+    keys, stated = tomllib.loads("\n".join(keys.split("`")[1::2])), (DOCS / example).read_text().splitlines()[0]
+    result = tiltmc.run(DOCS / example, samples=4096, **keys)
+    assert result.value == pytest.approx(float(stated.split()[-1].rstrip(".")), rel=0.25)
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
     subprocess.run(
-        [sys.executable, "-m", "mkdocs", "build", "-q", "--strict", "-f", ROOT / ".mkdocs.yml", "-d", tmp_path],
+        [sys.executable, "-m", "mkdocs", "build", "-q", "--strict", "-f", ROOT / ".mkdocs.yml", "-d", folder],
         check=True,
     )
-    assert (tmp_path / "reference" / "index.html").exists()
+    return folder
+
+
+@pytest.mark.slow
+def test_the_manual_builds_strictly_and_asks_the_network_for_nothing(site):
+    pages = {path: path.read_text(encoding="utf-8") for path in site.rglob("*.html")}
+    assert "Return the values, and scores that rise" in pages[site / "api/tiltmc.html"]
+    assert "scramble" in (site / "search/search_index.json").read_text(encoding="utf-8")
+    assert [path for path, page in pages.items() if re.search(r"<(script|link|img)[^>]*(https?:)?//", page)] == []
+    assert [path for path, page in pages.items() if re.search(r"arithmatex|<mi>\\|\$\$", page)] == []
+
+
+@pytest.mark.slow
+def test_a_browser_typesets_a_formula(site, tmp_path):
+    """A numerator lies above its denominator only if the fraction was laid out."""
+    probe = """<script>const [above, below] = [...document.querySelector("math[display=block] mfrac").children]
+        .map(part => part.getBoundingClientRect());
+        document.title = above.height > 5 && above.bottom <= below.top ? "typeset" : "flat";</script></body>"""
+    page = site / "methods/probe.htm"
+    page.write_text((site / "methods/two-stage.html").read_text("utf-8").replace("</body>", probe), "utf-8")
+    assert "<title>typeset</title>" in browsed(tmp_path, "--dump-dom", page.as_uri())

@@ -1,10 +1,7 @@
 import html
 import json
-import os
 import pickle
 import re
-import shutil
-import subprocess
 from pathlib import Path
 
 import matplotlib
@@ -13,7 +10,7 @@ from scipy import stats
 
 import tiltmc
 from jobs import JOBS
-from support import assert_mean, command, event, gaussian, solve
+from support import assert_mean, browsed, command, event, gaussian, solve
 
 matplotlib.use("agg")
 
@@ -88,31 +85,8 @@ def test_a_missing_extra_and_a_bad_path_are_found_before_the_run(report, monkeyp
 
 @pytest.mark.slow
 def test_a_browser_shows_the_report(report, tmp_path):
-    browser = os.environ.get("CHROMIUM") or next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if not browser:
-        pytest.skip("no Chromium was found")
-    flags = [
-        "--headless",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-component-update",
-        "--disable-sync",
-        "--disable-gpu",
-        "--disable-background-networking",
-        f"--user-data-dir={tmp_path / 'profile'}",
-    ]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    page = subprocess.run(
-        [browser, *flags, "--dump-dom", report.as_uri()], capture_output=True, text=True, timeout=120
-    ).stdout
-    assert "<title>tiltmc report</title>" in page
-    subprocess.run(
-        [browser, *flags, f"--screenshot={tmp_path / 'shot.png'}", "--window-size=1100,1300", report.as_uri()],
-        capture_output=True,
-        timeout=120,
-    )
+    assert "<title>tiltmc report</title>" in browsed(tmp_path, "--dump-dom", report.as_uri())
+    browsed(tmp_path, f"--screenshot={tmp_path / 'shot.png'}", "--window-size=1100,1300", report.as_uri())
     from matplotlib.image import imread
 
     orange = abs(imread(Path(tmp_path / "shot.png"))[..., :3] - [0.85, 0.45, 0.05]).sum(axis=2) < 0.3

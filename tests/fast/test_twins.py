@@ -8,6 +8,7 @@ from tiltmc._config.registry import catalog
 from tiltmc_fast import _heston, _sobol
 from tiltmc_fast._elementary import exponentials
 from tiltmc_finance import Heston
+from tiltmc_finance.models import heston_steps
 from tiltmc_methods.samplers import sobol
 
 LISTED = {"type": "ctmc", "generator": [[-1, 1, 0], [3, -3.1, 0.1], [1, 1, -2]], "start": [0.7, 0.3, 0]}

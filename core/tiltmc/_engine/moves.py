@@ -36,7 +36,8 @@ class Derivative:
 
     name: str
     paths: tuple[Path, ...]
-    entry: tuple[int, ...] = ()
+    # Its text names a series in users' checkpoints, so it cannot be changed.
+    entry: tuple[int, ...] = attrs.field(default=(), repr=lambda at: repr(at[0] if len(at) == 1 else at or None))
 
 
 def _settled(problem: Problem) -> tuple[object, bool]:
