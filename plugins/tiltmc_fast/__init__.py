@@ -26,6 +26,7 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
         registry.add_kernel("cubic-table", "tiltmc_fast._cubics:looked_up")
         registry.add_kernel("heston-qe-variances", "tiltmc_fast._heston:qe_variances")
         registry.add_kernel("heston-euler-variances", "tiltmc_fast._heston:euler_variances")
+        registry.add_kernel("euler-walk", "tiltmc_fast._euler:euler_walk")
         registry.add_kernel("transport", "tiltmc_fast._transport:transported")
         registry.add_kernel("sobol-points", "tiltmc_fast._sobol:filled")
         if not _numpy_has_fast_exp():

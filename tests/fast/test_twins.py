@@ -3,13 +3,15 @@ import pytest
 
 import tiltmc
 from networks import NETWORKS, groups, network
-from support import solve
+from support import points, solve
 from tiltmc._config.registry import catalog
 from tiltmc_fast import _heston, _sobol
 from tiltmc_fast._elementary import exponentials
+from tiltmc_fast._euler import euler_walk
 from tiltmc_finance import Heston
 from tiltmc_finance.models import heston_steps
 from tiltmc_methods.samplers import sobol
+from tiltmc_processes import Accumulate, Hit, Sde
 
 LISTED = {"type": "ctmc", "generator": [[-1, 1, 0], [3, -3.1, 0.1], [1, 1, -2]], "start": [0.7, 0.3, 0]}
 EVERY_OPERATION = (
@@ -123,3 +125,23 @@ def test_a_path_goes_on_after_a_pause_as_if_there_had_been_none(monkeypatch):
     result = solve(model, {"type": "accumulate", "rate": "n"}, estimator={"type": "crude", "search": False}, samples=4)
     assert abs(result.value / (5e6**2 / 2) - 1) <= 4.5 * (4 / 3 / 5e6 / 4) ** 0.5
     assert result.stderr <= 1e-3 * result.value
+
+
+@pytest.mark.parametrize(
+    ("keys", "payoff"),
+    [
+        ({"start": 0.1, "drift": "t - x", "diffusion": 1}, Hit("x > 1 + t", stop="x < -1")),
+        ({"start": [0, 1], "drift": ["x[1]", "-x[0]"], "diffusion": [[0, 0.2, 0], [1, "x[0]", 2]]}, Hit("x[0] > 1")),
+        ({"start": [0, 1], "drift": 0.5, "diffusion": "1 + x * x / 9"}, Accumulate("x[0] + t", stop="max(x) > 2")),
+    ],
+)
+def test_the_euler_loop_follows_the_paths_of_the_walk(keys, payoff, monkeypatch):
+    problem = tiltmc.Problem(Sde(**keys, horizon=1, steps=[0.1, 0.5, 0.6, 1]), payoff)
+    noise = points(500, problem.model.noise.dim).normals()
+    monkeypatch.setattr("tiltmc_processes.diffusions.compiled_walk.compiled", lambda _, twin: twin)
+    walked = problem.paths(noise)
+    monkeypatch.setattr("tiltmc_processes.diffusions.compiled_walk.compiled", lambda *_: euler_walk)
+    looped = problem.model.shortcut(problem.watcher, noise)
+    assert looped.x == pytest.approx(walked.x)
+    for name in ("value", "best"):
+        assert looped.memory[name] == pytest.approx(walked.memory[name])

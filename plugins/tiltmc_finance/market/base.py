@@ -59,11 +59,6 @@ def exponentiated(logs: Array) -> Array:
     return compiled("exponentials", _exponentials)(logs)
 
 
-def as_written(component: object, cls: type, *members: str) -> bool:
-    """Whether a subclass has kept these members. If not, it gets no closed form that rests on them."""
-    return all(getattr(type(component), name) is getattr(cls, name) for name in members)
-
-
 def decayed(rate: Any, time: Any) -> Array:
     """Return the integral of exp(-rate s) from 0 to `time`."""
     rate = np.maximum(rate, 1e-100)

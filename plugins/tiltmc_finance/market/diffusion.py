@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from tiltmc import Array, JobError, Trait, changed, component
-from tiltmc_finance.market.base import AbstractMarket, as_written
+from tiltmc_finance.market.base import AbstractMarket
 from tiltmc_finance.market.short_rate import AbstractShortRate
 from tiltmc_finance.market.sources import Sources
-from tiltmc_processes import AbstractDiffusion
+from tiltmc_processes import AbstractDiffusion, as_written
 
 
 @component

@@ -1,10 +1,11 @@
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, Paths, Walk, component
-from tiltmc_finance.market.base import as_written, exponentiated
+from tiltmc_finance.market.base import exponentiated
 from tiltmc_finance.market.short_rate import AbstractShortRate
 from tiltmc_finance.market.sources import Sources
 from tiltmc_finance.models.lognormal import AbstractLognormal
+from tiltmc_processes import as_written
 
 
 @component

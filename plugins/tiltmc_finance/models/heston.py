@@ -25,14 +25,14 @@ from tiltmc import (
     key,
     supports,
 )
-from tiltmc_finance.market.base import accumulate, as_written, decayed, exponentiated
+from tiltmc_finance.market.base import accumulate, decayed, exponentiated
 from tiltmc_finance.market.curves import Curves, Pieces, greatest, has_curve
 from tiltmc_finance.market.diffusion import AbstractAssetDiffusion
 from tiltmc_finance.market.overlaid import Overlaid
 from tiltmc_finance.market.sources import COMMON, OWN, NormalJumps, Sources, infinite_variance
 from tiltmc_finance.models.given_variance import GivenEulerVariance, GivenVariance
 from tiltmc_finance.models.heston_steps import euler_step, qe_step, quadratic_exponential
-from tiltmc_processes import PassiveWatcher
+from tiltmc_processes import PassiveWatcher, as_written
 
 _KEYS = ("variance", "kappa", "theta", "vol_of_vol", "rho")
 

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from tiltmc import Array, Model, Notice, NumberOrVector, Paths, changed, component, key
-from tiltmc_finance.market.base import accumulate, as_written, exponentiated
+from tiltmc_finance.market.base import accumulate, exponentiated
 from tiltmc_finance.market.short_rate import AbstractShortRate
 from tiltmc_finance.market.sources import COMMON, INTENSITY, OWN, NormalJumps, Sources, infinite_variance
 from tiltmc_finance.models.given_jumps import GivenJumps
 from tiltmc_finance.models.lognormal import AbstractLognormal
-from tiltmc_processes import JumpNoise, Jumps
+from tiltmc_processes import JumpNoise, Jumps, as_written
 
 _RARE = 0.15  # under this chance, a direction is too seldom drawn for a tilt of the marks to find it
 

@@ -10,10 +10,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, JobError, Model, Paths, Vector, changed, component, key
-from tiltmc_finance.market.base import AbstractMarket, accumulate, as_written, exponentiated
+from tiltmc_finance.market.base import AbstractMarket, accumulate, exponentiated
 from tiltmc_finance.market.curves import Curve, Pieces
 from tiltmc_finance.models.given_variance import GivenVolatility
-from tiltmc_processes import clock_through
+from tiltmc_processes import as_written, clock_through
 
 _MOST_STEPS = 2048  # the loadings then take 64 MB
 

@@ -9,10 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tiltmc import Array, GaussianNoise, JobError, NumberOrVector, component, key
-from tiltmc_finance.market.base import accumulate, as_written
+from tiltmc_finance.market.base import accumulate
 from tiltmc_finance.market.diffusion import AbstractAssetDiffusion
 from tiltmc_finance.models.given_variance import GivenVolatility
 from tiltmc_finance.models.positive import matched
+from tiltmc_processes import as_written
 
 _KEYS = ("alpha", "beta", "vol_of_vol", "rho")
 

@@ -26,10 +26,10 @@ from tiltmc import (
 )
 from tiltmc_finance.exercise.contract import Exercise, certain_value
 from tiltmc_finance.market.abilities import ConditionalModel, CurvedModel, LognormalModel
-from tiltmc_finance.market.base import as_written, per_asset
+from tiltmc_finance.market.base import per_asset
 from tiltmc_finance.payoffs.barrier import Barrier
 from tiltmc_finance.payoffs.integrated import conditioned, integrated
-from tiltmc_processes import Corridor, stops, undated
+from tiltmc_processes import Corridor, as_written, stops, undated
 
 _MOST_RANKS = 4  # lower ranks seldom take the lead before the next date
 

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from tiltmc import Array, Constants, Formula, JobError, RunError
+from tiltmc import Array, Assembly, Constants, Formula, JobError, RunError
 from tiltmc_processes.formulas import scalar, stacked
 
 Function = Callable[[Array, float], Any]
@@ -47,6 +47,10 @@ class Coefficient(ABC):
         """Whether it may depend on `x`, or on `t`."""
         return True
 
+    def assemble(self, assembly: Assembly) -> Any:
+        """Add it to a compiled loop's program, and return its registers; or None if it is a Python function."""
+        return None
+
     def over_step(self, x: Array, t: float, length: float, *, squared: bool = False) -> Array:
         """Return the values that stand for a step, to second order at least: those at its middle, or their mean.
 
@@ -68,6 +72,9 @@ class _Written(Coefficient):
 
     def reads(self, name: str) -> bool:
         return name in self.formula.variables
+
+    def assemble(self, assembly: Assembly) -> Any:
+        return self.formula.assemble(assembly)[0]
 
     def over_step(self, x: Array, t: float, length: float, *, squared: bool = False) -> Array:
         if self.formula.variables != {"t"}:

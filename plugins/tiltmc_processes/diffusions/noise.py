@@ -9,7 +9,7 @@ import numpy as np
 from tiltmc import Array, GaussianNoise, Points, Trait, Walk, uniforms_from_digits
 from tiltmc_processes.cells import Ledger
 
-MOST_AT_ONCE = 2**14
+MOST_AT_ONCE = 2**14  # normals of a path; a block of 256 such paths takes 32 MB
 
 
 @attrs.define(eq=False)

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from tiltmc import Array, Constants, JobError, Layout, NumberOrVector, changed, component, key
+from tiltmc import Array, Constants, JobError, Layout, NumberOrVector, Paths, Watcher, changed, component, key
 from tiltmc_processes.diffusions.coefficients import Coefficient, Function
+from tiltmc_processes.diffusions.compiled_walk import compiled_walk
 from tiltmc_processes.diffusions.platen import second_order
-from tiltmc_processes.diffusions.stepping import AbstractDiffusion
+from tiltmc_processes.diffusions.stepping import AbstractDiffusion, as_written
 from tiltmc_processes.formulas import Text, Texts
 
 _NUDGE = 1e-6  # for the slope of the diffusion: near the root of the rounding error
@@ -91,6 +92,11 @@ class Sde(AbstractDiffusion):
     def schedule(self, times: Array) -> Array:
         states = self._seen(self._usual_states)
         return np.vstack([part.over_time(states, times) for part in (self._drift, self._diffusion)])
+
+    def shortcut(self, watcher: Watcher | None, noise: Any) -> Paths | None:
+        plain = self.scheme == "euler" and as_written(self, Sde, "begin", "advance", "step")
+        able = plain and isinstance(noise, np.ndarray) and self.horizon > 0
+        return compiled_walk(self, self._drift, self._diffusion, watcher, noise) if able else None
 
     def pace(self, times: Array) -> Array:
         return np.square(self._diffusion.over_time(self._seen(self.initial[:, None]), times)).sum(axis=0)

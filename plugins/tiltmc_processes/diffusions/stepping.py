@@ -63,6 +63,11 @@ class PayingModel(Protocol):
         """Return the drops at this time, `(d, 1)`."""
 
 
+def as_written(component: object, cls: type, *members: str) -> bool:
+    """Whether a subclass has kept these members. If not, it gets no shortcut that rests on them."""
+    return all(getattr(type(component), name) is getattr(cls, name) for name in members)
+
+
 def stops(layout: Layout) -> Array:
     """Return the dates, and the horizon if they end before it."""
     dates = np.empty(0) if layout.dates is None else layout.dates
