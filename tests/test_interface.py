@@ -41,10 +41,6 @@ def test_each_method_of_auto_goes_on_from_its_checkpoint_of_format_1(file, tmp_p
     (checkpoint := tmp_path / "run").write_bytes(lzma.decompress(file.with_suffix(".checkpoint.xz").read_bytes()))
     counting = shared(lambda function, items: (blocks.append(item) or function(item) for item in items))
     kept = tiltmc.run(saved.job, checkpoint=checkpoint, executor=counting)
-    if file.stem == "levels":  # its error is now judged more warily, so it draws a little more
-        assert all(new["samples"] >= old["samples"] for new, old in zip(kept.levels, saved.levels, strict=True))
-        assert len(blocks) <= 2
-        return
     assert (kept.samples, kept.value) == (saved.samples, pytest.approx(saved.value, rel=1e-12))
     assert len(blocks) <= SEARCHED_AFRESH.get(file.stem, 0)
     more = tiltmc.run(saved.job, checkpoint=checkpoint, rel_tol=0.45 * (saved.interval[1] / saved.value - 1))

@@ -176,3 +176,11 @@ def test_a_negligible_wiggle_of_the_volatility_adds_no_level():
         solve(MARKET | {"type": "local-vol", "vol": vol}, CALL) for vol in ("0.2", "0.2001 if 0.3 < t < 0.304 else 0.2")
     )
     assert len(wiggling.levels) == len(steady.levels)
+
+
+def test_a_resumed_sum_keeps_all_the_samples_of_its_checkpoint(tmp_path):
+    job = {"model": MARKET | {"type": "local-vol", "scheme": "euler"}, "payoff": CALL, "seed": 1}
+    fine = tiltmc.run(job, rel_tol=5e-4, checkpoint=tmp_path / "run")
+    assert tiltmc.run(job, rel_tol=0.05).samples < fine.samples
+    again = tiltmc.run(job, rel_tol=0.05, checkpoint=tmp_path / "run")
+    assert [level["samples"] for level in again.levels[:3]] == [level["samples"] for level in fine.levels[:3]]

@@ -33,8 +33,8 @@ def test_scrambles_that_all_miss_the_tail_do_not_give_a_tight_interval():
     assert sum(abs(result.value - math.exp(0.5)) > 4.5 * result.stderr for result in results) <= 1
 
 
-def test_a_tail_that_has_only_begun_to_show_widens_the_interval():
-    """The put's terms are nearly level, and the call's pass them only far out. By their spacing alone, 88% cover."""
+def test_a_tail_that_only_the_search_has_seen_widens_the_interval():
+    """The put's terms are nearly level, and the call's pass them only far out. By the samples alone, 88% cover."""
     model = MARKET | {"spot": 22, "vol": 0.47, "rate": 0, "maturity": 0.26, "dates": 8}
     deviation = 0.47 * 0.26**0.5
     high = math.log(22 / 33) / deviation + deviation / 2

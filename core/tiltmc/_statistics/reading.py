@@ -7,7 +7,6 @@ from typing import Protocol
 
 import numpy as np
 
-from tiltmc._base.arrays import Array
 from tiltmc._base.notice import Notice
 from tiltmc._base.tables import Table
 from tiltmc._base.traits import Trait
@@ -20,7 +19,6 @@ _FEWEST_CARRIERS = 25  # with more, the variance is steady whatever the tail's f
 _SHOWN = 48  # enough for a picture of the tail
 _HEAVY_TAIL = 0.55  # the variance is infinite from 0.5; the rest allows for the fit's noise
 _FREEDOM_AFTER_STOPPING = 0.6  # lifts the coverage of runs on four scrambles from 90% to 95%
-_EMERGING = 20  # spacings; the largest of a tail in full view stands about 3 over the replicates' least
 _ROUNDING = 4 * sys.float_info.epsilon  # what summing leaves of the last digits
 
 
@@ -48,17 +46,6 @@ def _nearly_unanimous(tally: Tally) -> bool:
     return (tally.count * gap) ** 2 < few * (tally.terms.squares + tally.count * gap * gap)
 
 
-def _tail_scale(largest: Array, replicates: int) -> float:
-    """Return how far one replicate's largest term may stray, from the spacing of the next largest, which is steadier.
-
-    A tail that has only begun to rise over the other terms shows in the very largest alone.
-    """
-    deep = min(4 * replicates, len(largest))
-    spacing = (largest[-replicates] - largest[-deep]) / math.log(deep / replicates)
-    excess = largest[-1] - largest[-replicates]
-    return float(excess if excess > _EMERGING * spacing else spacing)
-
-
 def standard_error(tally: Tally, traits: Collection[str]) -> float:
     """Return the standard error of the tally's mean, in the tally's units."""
     groups = tally.independent()
@@ -70,7 +57,10 @@ def standard_error(tally: Tally, traits: Collection[str]) -> float:
         squared += 2 * ((tally.high - low) / tally.count) ** 2
     elif tally.growing and len(tally.largest) > groups.count:
         # Where terms are unbounded, each replicate's largest sets the error, and all may be small by chance.
-        squared = max(squared, groups.count * (_tail_scale(tally.largest, groups.count) / tally.count) ** 2)
+        # The spacing of the next largest is steadier.
+        deep = min(4 * groups.count, len(tally.largest))
+        scale = (tally.largest[-groups.count] - tally.largest[-deep]) / math.log(deep / groups.count)
+        squared = max(squared, groups.count * (scale / tally.count) ** 2)
     if _nearly_unanimous(tally):
         # Rarer samples than those few may differ by as much as the value itself.
         squared = max(squared, (tally.terms.mean / tally.count) ** 2)

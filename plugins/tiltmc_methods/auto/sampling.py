@@ -1,14 +1,14 @@
 """Estimate by the candidate that was chosen."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import attrs
 
-from tiltmc import Candidate, Estimate, Notice, Run, Series, Trait, sample_until_done
+from tiltmc import Array, Candidate, Estimate, Notice, Run, Series, Trait, sample_until_done
 from tiltmc_methods.exploration.lines import Shape
 from tiltmc_methods.samplers.sobol import Sobol
-from tiltmc_methods.selection.audit import judged, searchable, searched
+from tiltmc_methods.selection.audit import judged, searchable, searched, widened
 from tiltmc_methods.selection.laws import conditioned, integrand_of, law_of, measure_names, method_of, sampler_of
 
 _FIRST_LOOK = 2048  # as for any estimator
@@ -34,6 +34,14 @@ class _Cautious(Series):
         return attrs.evolve(found, stderr=factor * found.stderr, interval=(found.value - reach, found.value + reach))
 
 
+@attrs.define(eq=False)
+class _Probed(Series):
+    probes: Sequence[Mapping[str, Array]] = ()
+
+    def read(self, row: int = 0) -> Estimate:
+        return widened(super().read(row), self.probes)
+
+
 def _checked(found: Estimate, candidate: Candidate) -> Estimate:
     message = (
         f"The samples gave {found.value:.3g}, but a search found regions worth at least {candidate.floor:.3g}. The "
@@ -51,7 +59,7 @@ def handed_over(run: Run, fallback: Candidate, why: str) -> Estimate:
 
 def sampled(run: Run, candidate: Candidate) -> Estimate:
     names, sampler, first = measure_names(candidate), sampler_of(run, candidate), _FIRST_LOOK
-    series: Callable[..., Series] = Series
+    series: Callable[..., Series] = partial(_Probed, probes=candidate.probes or ())
     if candidate.line is not None and "sampler" not in run.pipeline.named:
         sampler, series, first = Sobol(scrambles=_SMOOTH_SCRAMBLES), _Cautious, _LATE_LOOK
         run.stream()  # checkpoints of format 1 hold these samples under the second stream

@@ -14,7 +14,7 @@ import attrs
 from tiltmc import BudgetSpent, Estimate, Notice, Part, Points, Problem, Run, Series, Tilted
 from tiltmc_methods.multilevel.differences import WithFine
 from tiltmc_methods.multilevel.grids import Grids
-from tiltmc_methods.selection.audit import judged
+from tiltmc_methods.selection.audit import judged, widened
 
 MOST_NORMALS = 2**17  # a block of 32 such paths takes 32 MB
 
@@ -62,6 +62,7 @@ class _Level:
     steps: int
     cost: int
     exact: bool
+    probes: Sequence[Any]
     estimate: Estimate = attrs.field(init=False)
     raw: Estimate = attrs.field(init=False)
 
@@ -75,6 +76,8 @@ class _Level:
         samples = max(-(-samples // size), 1 if self.series.replicates.growing else 2) * size
         self.series.extend(samples)
         self.estimate, self.raw = self.series.read(0), self.series.read(-1)
+        if self.estimate.value == self.raw.value:  # the probes tell of the payoff with nothing smoothed
+            self.estimate = widened(self.estimate, self.probes)
         if self.exact and self.estimate.samples and not self.estimate.diagnostics["hits"]:
             self.estimate = attrs.evolve(self.estimate, stderr=0.0, interval=(0.0, 0.0), notices=())
         return self.series.samples >= samples
@@ -118,7 +121,9 @@ class LevelSum:
         cost = steps + (self.grids.steps(number - 1) if number else 0)
         integrand = WithFine(law) if number or self.grids.sharp else law
         series = Series(run, integrand, run.pipeline.sampler, stream, cost=law.problem.cost)
-        level = _Level(series, law, steps, cost, exact)
+        level = _Level(series, law, steps, cost, exact, () if number else self.probes)
+        # Level 0 carries the tails of the payoff, so it starts as any estimator does.
+        samples = samples or 2 * _FIRST_SAMPLES * (self.grids.sharp and not number)
         whole = level.extend(samples or max(_FIRST_SAMPLES >> max(number - 1, 0), _FEWEST_SAMPLES))
         # A few samples of a finer level would pass for knowledge of the bias. An older checkpoint's sum holds them.
         kept = whole or not number or not self.grids.fitted
@@ -155,7 +160,7 @@ class LevelSum:
         levels, first, least = self._levels, 0, math.inf
         for at, level in enumerate(levels if self.may_skip else ()):
             effort = level.effort(level.alone) + sum(later.effort(later.estimate) for later in levels[at + 1 :])
-            if effort < 0.8 * least and not (at and level.alone.doubts):
+            if effort < 0.8 * least and not (at and (level.alone.doubts or level.exact)):
                 first, least = at, effort
         return {levels[first]: levels[first].alone} | {level: level.estimate for level in levels[first + 1 :]}
 

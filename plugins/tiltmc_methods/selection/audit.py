@@ -74,6 +74,23 @@ def judged(estimate: Estimate, probes: Iterable[Mapping[str, Array]]) -> Estimat
     return estimate.noting(Notice("missed-region", message, doubts=True), missed_errors=errors)
 
 
+def widened(estimate: Estimate, probes: Iterable[Mapping[str, Array]]) -> Estimate:
+    """Add to the error what a search found just past the samples' largest term.
+
+    Samples that fall short of a tail give a value that is too low, and with it an error that is too small.
+    """
+    if "log_largest" not in estimate.diagnostics or not estimate.stderr > 0:
+        return estimate
+    unseen = 0.0
+    for probe in probes:
+        gaps = probe["log_terms"] - estimate.diagnostics["log_largest"]
+        past = (gaps > 0) & (gaps <= UNSEEN)
+        unseen = max(unseen, -np.expm1(-gaps[past]) @ np.exp(probe["log_masses"][past]))
+    factor = math.hypot(1, unseen / estimate.stderr)
+    interval = estimate.value - factor * estimate.half_width, estimate.value + factor * estimate.half_width
+    return attrs.evolve(estimate, stderr=factor * estimate.stderr, interval=interval) if unseen else estimate
+
+
 def searchable(run: Run, family: Family) -> bool:
     """Tell whether a search can look for what a family's laws miss: they have a density, or are the model's own."""
     if not has_normal_space(run.problem):
