@@ -43,6 +43,7 @@ nav:
   - Tutorials:
       - contracts.md
       - engineering.md
+      - networks.md
       - tutorial.md
   - How to:
       - how-to/warning.md
@@ -59,6 +60,7 @@ nav:
       - models/rates.md
       - models/bermudan.md
       - models/chains.md
+      - models/sbml.md
       - models/magnet.md
   - Methods:
       - methods/index.md
@@ -80,6 +82,7 @@ nav:
       - methods/proposal.md
       - methods/esscher.md
       - methods/solved.md
+      - methods/cycles.md
       - methods/local-tilts.md
       - methods/saa.md
       - methods/truncated-sa.md

@@ -1,6 +1,6 @@
 """A small job for each estimator, and for each route of `auto`."""
 
-from networks import NETWORKS
+from networks import NETWORKS, network
 from support import CALL, MARKET, event, expression, gaussian
 
 _RARE = {"model": gaussian(20), "payoff": event("sum(x) > 14"), "samples": 2**15}
@@ -11,6 +11,7 @@ _BERMUDAN = {
 }
 _CONTINUOUS = {"model": MARKET | {"type": "local-vol", "scheme": "euler"}, "payoff": CALL, "rel_tol": 4e-3}
 _QUEUES, _OVERFLOW = NETWORKS["queues with feedback"]
+_PARTS = network({"n": 1}, [({"n": 1}, "fail * (3 - n)"), ({"n": -1}, "n")], constants={"fail": 0.001})
 
 JOBS = {
     "auto": {
@@ -36,6 +37,18 @@ JOBS = {
         "samples": 2**14,
     },
     "auto on paths": {"model": _QUEUES, "payoff": {"type": "hit", **_OVERFLOW}, "samples": 2**14},
+    "a mean time over cycles": {
+        "model": _PARTS,
+        "payoff": {"type": "accumulate", "stop": "n == 3"},
+        "samples": 2**11,
+        "sensitivities": ["model.constants.fail"],
+    },
+    "a steady state": {"model": _PARTS, "payoff": {"type": "steady-state", "value": "n == 3"}, "samples": 2**11},
+    "a curve with thinning and events": {
+        "model": network({"n": 0}, [({"n": 1}, "2 * (t > 1)")], horizon=3, events=[{"at": 0.5, "do": "n += 1"}]),
+        "payoff": expression("n", times=[0, 2, 3]),
+        "samples": 2**11,
+    },
     "auto in continuous time": _CONTINUOUS | {"rel_tol": 1e-3},
     **{name: _RARE | {"estimator": name} for name in ("crude", "two-stage", "online", "sequential", "splitting")},
     "online by robust-sa": _RARE | {"estimator": "online", "optimizer": "robust-sa"},

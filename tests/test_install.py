@@ -66,7 +66,9 @@ def test_the_sample_package_installs_and_is_tuned_by_the_built_in_optimizers(tmp
 def test_every_dependency_works_at_its_lower_bound(tmp_path, monkeypatch):
     monkeypatch.delenv("PYTHONPATH", raising=False)
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras = [one for name in ("fast", "dask", "plot", "excel") for one in project["optional-dependencies"][name]]
+    extras = [
+        one for name in ("fast", "dask", "plot", "excel", "sbml") for one in project["optional-dependencies"][name]
+    ]
     lowest = [wanted.replace(">=", "==") for wanted in project["dependencies"] + extras]
     assert all("==" in pin for pin in lowest)
     copy = shutil.copytree(ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "__pycache__"))

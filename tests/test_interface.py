@@ -19,7 +19,11 @@ SEARCHED_AFRESH = {"named": 8, "quantile": 8}
 
 
 def test_the_interface_only_grows():
-    assert pinned() - set(lines()) == set(), "a promise was broken"
+    # A key that was required may become optional.
+    keys = {line.partition(" = ")[0] for line in lines()}
+    assert {line for line in pinned() - set(lines()) if line.removesuffix(" required") not in keys} == set(), (
+        "a promise was broken"
+    )
     assert set(lines()) - pinned() == set(), "if these are meant to be public, run: python tests/interface.py"
 
 

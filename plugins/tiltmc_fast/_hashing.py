@@ -28,7 +28,7 @@ def count_of(counter: int) -> int:
 
 
 @inlined
-def _uniform(key: Any, counter: int) -> float:
+def uniform(key: Any, counter: int) -> float:
     z = np.uint64(counter) * _GAMMA + key
     z = (z ^ (z >> np.uint64(30))) * _FIRST
     z = (z ^ (z >> np.uint64(27))) * _SECOND
@@ -39,8 +39,8 @@ def _uniform(key: Any, counter: int) -> float:
 def draw(path: Any, key: Any, timed: bool, n: int) -> None:
     """Draw each lane's `uniform` from its `counter` and, if `timed`, an exponential time `held` from the next."""
     for i in range(n):
-        path.uniform[i] = _uniform(key, path.counter[i])
+        path.uniform[i] = uniform(key, path.counter[i])
     for i in range(n if timed else 0):
-        path.held[i] = _uniform(key, path.counter[i] + 1)
+        path.held[i] = uniform(key, path.counter[i] + 1)
     for i in range(n if timed else 0):
         path.held[i] = -logarithm(path.held[i])

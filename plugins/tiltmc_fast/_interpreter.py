@@ -16,7 +16,7 @@ LANES = 64  # paths that advance together: enough to hide the cost of starting a
 _OPERATIONS = (
     *("multiply", "add", "subtract", "divide", "greater", "greater_equal", "less", "less_equal", "equal", "not_equal"),
     *("choose", "negative", "minimum", "maximum", "fmin", "fmax", "abs", "pow", "exp", "log", "sqrt", "tanh"),
-    *("floor", "ceil", "remainder", "floor_divide"),
+    *("floor", "ceil", "remainder", "floor_divide", "sin", "cos", "tan", "sinh", "cosh", "log10", "log1p", "expm1"),
 )
 
 
@@ -69,8 +69,16 @@ def _slow(operation: int, a: float, b: float) -> float:
     if operation == 22: return np.floor(a)
     if operation == 23: return np.ceil(a)
     if operation == 24: return np.remainder(a, b)
+    if operation == 25: return np.floor_divide(a, b)
+    if operation == 26: return math.sin(a)
+    if operation == 27: return math.cos(a)
+    if operation == 28: return math.tan(a)
+    if operation == 29: return math.sinh(a)
+    if operation == 30: return math.cosh(a)
+    if operation == 31: return math.log10(a)
+    if operation == 32: return math.log1p(a)
     # fmt: on
-    return np.floor_divide(a, b)
+    return math.expm1(a)
 
 
 @subroutine

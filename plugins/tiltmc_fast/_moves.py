@@ -13,10 +13,9 @@ from tiltmc_fast._hashing import draw
 STEPS, MEAN, DRAWN, PAUSED = range(4)
 
 # The fields of `Lanes.paths`. From `own` and from `first` on, they hold only for one step.
-REALS = "value best log_weight weight over idle own limit uniform held exposed moving factor"
-WHOLES = "counter span marked slot first cell chosen"
+REALS = "value best log_weight weight away over idle own limit uniform held exposed moving factor"
+WHOLES = "counter span window marked slot first cell chosen due"
 
-_LEAST_FACTOR = 1e-9  # as in the twin
 _LIGHTEST, _HEAVIEST = 1e-20, 1e20  # a weight between them survives a step under any tilt, and spares a logarithm
 
 
@@ -58,6 +57,7 @@ class Guide(NamedTuple):
     successors: Any
     link_ends: Any
     link_ways: Any
+    floors: Array
 
 
 @subroutine
@@ -133,7 +133,7 @@ def tilt_by_guide(guide: Guide, chain: Chain, lanes: Lanes, choices: int, n: int
                 at, place = unsigned(path.span[i]), here[i]
                 out[i] += guide.values[at, guide.successors[place, move]] - guide.values[at, place]
         for i in range(n):
-            out[i] = max(1 + out[i] / path.own[i], _LEAST_FACTOR)
+            out[i] = max(1 + out[i] / path.own[i], guide.floors[move])
 
 
 @subroutine

@@ -3,7 +3,7 @@
 import tiltmc
 from tiltmc_processes.cells import Cells, Ledger
 from tiltmc_processes.chains.listed import Ctmc, ListedChain, MarkovChain, Start, checked_rows, checked_start
-from tiltmc_processes.chains.network import Reaction, ReactionNetwork
+from tiltmc_processes.chains.network import NetworkEvent, Reaction, ReactionNetwork
 from tiltmc_processes.chains.noise import CHAIN, BalanceableNoise, Moves, Tilt
 from tiltmc_processes.chains.transition import OWN_KERNEL, LogDensity, Sample, TransitionChain, Transitions
 from tiltmc_processes.chains.value_function import ValueFunction
@@ -38,7 +38,9 @@ from tiltmc_processes.marginals.laws import Inputs
 from tiltmc_processes.payoffs.dates import undated
 from tiltmc_processes.payoffs.final import Condition, Expression
 from tiltmc_processes.payoffs.passage import Accumulate, Hit
-from tiltmc_processes.payoffs.rule import StatedEvent
+from tiltmc_processes.payoffs.rule import RenewingModel, StatedEvent
+from tiltmc_processes.payoffs.steady import RENEWING, Entry, SteadyState
+from tiltmc_processes.sbml.model import Sbml
 from tiltmc_processes.vectors.correlation import Correlation, NumberOrMatrix
 from tiltmc_processes.vectors.density import Density
 from tiltmc_processes.vectors.gaussian import Gaussian
@@ -50,6 +52,7 @@ __all__ = [
     "ARRIVALS",
     "CHAIN",
     "OWN_KERNEL",
+    "RENEWING",
     "AbstractDiffusion",
     "Accumulate",
     "Arrivals",
@@ -65,6 +68,7 @@ __all__ = [
     "Ctmc",
     "Density",
     "DiffusionModel",
+    "Entry",
     "Expression",
     "Function",
     "Gaussian",
@@ -83,6 +87,7 @@ __all__ = [
     "Lundberg",
     "MarkovChain",
     "Moves",
+    "NetworkEvent",
     "NumberOrMatrix",
     "PacedModel",
     "PassiveWatcher",
@@ -94,10 +99,13 @@ __all__ = [
     "RandomVector",
     "Reaction",
     "ReactionNetwork",
+    "RenewingModel",
     "Sample",
+    "Sbml",
     "Sde",
     "Start",
     "StatedEvent",
+    "SteadyState",
     "TargetWatcher",
     "Texts",
     "Tilt",
@@ -139,6 +147,7 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("model", "markov-chain", MarkovChain)
     registry.add("model", "ctmc", Ctmc)
     registry.add("model", "reaction-network", ReactionNetwork)
+    registry.add("model", "sbml", Sbml)
     registry.add("model", "transition-chain", TransitionChain)
     registry.add("measure", "value-function", ValueFunction)
     registry.add("measure", "lundberg", Lundberg)
@@ -146,4 +155,5 @@ def tiltmc_register(registry: tiltmc.Registry) -> None:
     registry.add("payoff", "event", Condition)
     registry.add("payoff", "hit", Hit)
     registry.add("payoff", "accumulate", Accumulate)
+    registry.add("payoff", "steady-state", SteadyState)
     registry.add("payoff", "program", tiltmc.Program)

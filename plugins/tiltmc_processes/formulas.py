@@ -17,7 +17,7 @@ def present(layout: Layout, *, time: bool = True) -> dict[str, tuple[int, ...]]:
 
 
 def scalar(
-    text: Text, variables: Variables, constants: Constants | None, key: str, *, condition: bool = False
+    text: Text, variables: Variables, constants: Mapping[str, Any] | None, key: str, *, condition: bool = False
 ) -> Formula:
     """Compile an expression that must give one number for each sample."""
     formula = Formula(str(text), variables, constants, key=key, condition=condition)
@@ -43,3 +43,9 @@ def stacked(given: Any, variables: Variables, constants: Constants | None, key: 
     """Compile an expression of any shape, or nested lists of scalar ones."""
     text = str(given) if isinstance(given, str | float) else _joined(given, variables, constants, key)
     return Formula(text, variables, constants, key=key)
+
+
+def joined(formulas: Sequence[Formula], variables: Variables) -> Formula:
+    """Return the vector of some scalar formulas."""
+    names = {str(at): formula for at, formula in enumerate(formulas)}
+    return Formula(str(list(names)), variables, names)

@@ -36,7 +36,7 @@ class ChainWatcher(Protocol):
     """A watcher that can spare a chain the drawing of its holding times, and follow it in the compiled loop.
 
     It is `timed` if it looks at the time, and `clocked` if it needs true holding times in place of their means.
-    The loop also honours its `level`, `max_steps`, `scores` and `dead`, which mean what they do in a `Rule`.
+    The loop also honours its `level`, `max_steps`, `back`, `scores` and `dead`, which mean what they do in a `Rule`.
     """
 
     passive: bool
@@ -46,6 +46,7 @@ class ChainWatcher(Protocol):
     max_steps: int | None
     scores: Array | None
     dead: Any
+    back: Formula | None
 
     def settling_time(self, walk: Walk) -> Array:
         """Return when it would end each path if that never moved again, or NaN if it would not."""

@@ -15,6 +15,7 @@ PARTS = (
     "stages",
     "reliability",
     "paths",
+    "cycles",
     "levels",
     "bermudan",
     "workers",

@@ -32,6 +32,11 @@ TABLES = {
         ("payoff", name): CALL | {"type": name, "strike": 36}
         for name in ("call", "put", "digital-call", "digital-put", "straddle")
     },
+    ("model", "sbml"): {
+        "type": "sbml",
+        "file": str(Path(__file__).parents[2] / "docs/examples/gene.xml"),
+        "horizon": 1,
+    },
     ("model", "uniform"): {"type": "uniform", "dim": 2},
     ("model", "density"): {"type": "density", "dim": 1, "log_density": "-x[0]**4"},
     ("model", "transition-chain"): {
@@ -46,6 +51,7 @@ TABLES = {
     ("payoff", "event"): {"type": "event", "when": "x[0] > 1"},
     ("payoff", "hit"): {"type": "hit", "target": "x[0] > 40"},
     ("payoff", "accumulate"): {"type": "accumulate", "rate": "x[0]"},
+    ("payoff", "steady-state"): {"type": "steady-state", "value": "x == 1"},
     ("measure", "corridor"): {"type": "corridor", "defence": 0.5},
     ("measure", "proposal"): {"type": "proposal", "inputs": [{"dist": "t", "df": 5}]},
     ("measure", "tilted-sum"): {"type": "tilted-sum", "terms": [-8, 0, 16], "level": 1, "spill": 0.5},
@@ -76,6 +82,7 @@ PROBLEMS = {
     "conditioned": dict(zip(("model", "payoff", "value"), CONDITIONED["merton-call"], strict=True)),
     "corridor": dict(zip(("model", "payoff", "value"), NEAR, strict=True)),
     "corridors": dict(zip(("model", "payoff", "value"), NEAR, strict=True)),
+    "steady-state": {"model": {"type": "ctmc", "generator": [[-1, 1], [3, -3]], "start": 0}, "value": 0.25},
     "facets": CORNER,
     "margins": CORNER,
     "sums": {"model": gaussian(6), "payoff": event("sum(x**2) > 20"), "value": stats.chi2.sf(20, 6)},

@@ -108,7 +108,7 @@ def test_the_budget_covers_them():
         (
             "model.horizon",
             {"model": network({"n": 0}, [({"n": 1}, 1)], horizon=1), "payoff": expression("n")},
-            "step by step",
+            "sets the horizon",
         ),
     ],
 )

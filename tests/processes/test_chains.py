@@ -189,7 +189,7 @@ def test_a_chain_that_reaches_neither_end_ends_and_says_so(model, payoff, code):
         ({"type": "ctmc", "generator": [[-1, 1], [1, -2]], "start": 0}, {}, "model.generator: row 1 sums to -1"),
         (network({"n": 1}, [({"m": 1}, 1)]), {}, r"model.reactions\[0\].change.m: unknown species"),
         (network({"n": 1}, [({"n": 1}, 1), ({"n": 1}, -1)]), {}, r"reactions\[1\] has the rate -1"),
-        (network({"n": 1}, [({"n": 1}, "t")]), {}, r"model.reactions\[0\].rate: unknown name"),
+        (network({"n": 1}, [({"n": 1}, "t")]), {}, r"model.reactions\[0\].rate: may use the time `t` only if"),
         (COIN, {"measure": {"type": "markov-chain", "matrix": [[0.5, 0.5], [0, 1]]}}, "forbids the move from 1 to 0"),
         (COIN | {"start": [0.5, 0.5]}, {"measure": {"type": "markov-chain", "start": 0}}, "forbids the start in 1"),
         (QUEUE, {"measure": {"type": "ctmc-rates", "rates": [1, 0]}}, r"measure.rates: `rates\[1\]` is 0"),

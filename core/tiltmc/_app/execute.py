@@ -27,14 +27,16 @@ from tiltmc._config.job import Job, table_of
 from tiltmc._config.registry import catalog
 from tiltmc._engine.blocks import BlockRunner
 from tiltmc._engine.budget import Budget
+from tiltmc._engine.curves import estimate_curve
 from tiltmc._engine.items import estimate_several, with_cash_flows
-from tiltmc._engine.moves import Derivative, Mover, derivatives
+from tiltmc._engine.moves import Derivative, Mover, derivatives, differentiated
 from tiltmc._engine.report import Report, Watch
 from tiltmc._engine.run import FiguresEstimator, Pipeline, Run
 from tiltmc._engine.sensitivities import cost_of, with_sensitivities
 from tiltmc._engine.stages import Stages
 from tiltmc._files.request import described
 from tiltmc._protocols.estimate import Estimate, no_estimate
+from tiltmc._protocols.model import DifferentiableModel
 from tiltmc._protocols.paths import Layout
 from tiltmc._protocols.payoff import JointPayoff
 from tiltmc._protocols.problem import Problem
@@ -76,16 +78,20 @@ def _exact(run: Run) -> Estimate | None:
     )
 
 
+def _value(run: Run) -> Estimate:
+    sample = estimate_several if supports(run.problem.payoff, JointPayoff) else run.pipeline.estimator.estimate
+    return _exact(run) or sample(run)
+
+
 def _estimated(run: Run, mover: Mover, wanted: list[Derivative]) -> Estimate:
     settings, estimate = run.settings, no_estimate()
-    if wanted:
+    if wanted and not supports(run.problem.model, DifferentiableModel):
         evaluations = settings.max_evaluations and max(
             settings.max_evaluations // (1 + cost_of(run.problem, wanted)), 100
         )
         run.settings = changed(settings, max_evaluations=evaluations, max_seconds=settings.max_seconds / 2)
     try:
-        sample = estimate_several if supports(run.problem.payoff, JointPayoff) else run.pipeline.estimator.estimate
-        estimate = _exact(run) or sample(run)
+        estimate = estimate_curve(run, mover.given, _value) if mover.given.curve else _value(run)
         if estimate.status == "budget" and run.out_of_time and all(one.code != "budget" for one in estimate.notices):
             estimate = run.short(estimate)
         run.settings = settings
@@ -148,6 +154,8 @@ def execute(
     mover, budget, unsaved = Mover(Problem(parts["model"], parts["payoff"])), Budget(job.settings), list[Notice]()
     pipeline = Pipeline(**parts | {"model": mover(()).model, "payoff": mover(()).payoff}, named=named)
     wanted = derivatives(pipeline, mover, job.settings.sensitivities or ())
+    if wanted and supports(pipeline.model, DifferentiableModel):
+        pipeline = attrs.evolve(pipeline, model=differentiated(mover, wanted))
     method = {kind: catalog().name_of(kind, parts[kind]) for kind in ("estimator", "measure", "optimizer", "sampler")}
     stages = Stages(budget, Report(notices, {"method": method}))
     with ExitStack() as stack:

@@ -26,6 +26,22 @@ def _row(result: "Result") -> Table:
     return row | {"warnings": " ".join(warning["code"] for warning in result.warnings)}
 
 
+def _rows(result: "Result") -> list[Table]:
+    """A curve has a row for each time. Only the last has the further figures, which are those of that time."""
+    last = _row(result)
+    if not result.curve:
+        return [last]
+    given = result.diagnostics.get("point", {})
+    earlier = [
+        given
+        | {"time": one["time"], "value": one["value"], "stderr": one["stderr"]}
+        | dict(zip(("low", "high"), one["interval"], strict=True))
+        | {name: last[name] for name in ("status", "reliable", "warnings")}
+        for one in result.curve[:-1]
+    ]
+    return [*earlier, given | {"time": result.curve[-1]["time"]} | last]
+
+
 def _inert(cell: object) -> object:
     """Keep a spreadsheet from reading text as a formula."""
     if isinstance(cell, float) and math.isnan(cell):
@@ -35,7 +51,7 @@ def _inert(cell: object) -> object:
 
 
 def lines(results: list["Result"]) -> list[list[object]]:
-    rows = list(map(_row, results))
+    rows = [row for result in results for row in _rows(result)]
     names = list(max(rows, key=len, default=()))
     return [names, *([row.get(name, "") for name in names] for row in rows)]
 

@@ -70,6 +70,8 @@ class Several:
         if supports(model, StepModel) and Trait.DIFFUSION not in offers(model):
             raise JobError("cannot share paths that are tilted step by step; give each payoff a job of its own")
         for name, payoff in self.payoffs.items():
+            if Problem(model, payoff).curve:
+                raise JobError("a curve needs a job of its own", f"{name}.times")
             if offers(payoff) & {Trait.EXERCISABLE, Trait.ENDING, Trait.SOLVER}:
                 raise JobError(
                     "it ends its paths, is exercised early or runs a solver, so it needs a job of its own", name

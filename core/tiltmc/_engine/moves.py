@@ -14,7 +14,7 @@ from tiltmc._config.convert import keys_of
 from tiltmc._config.keys import KeyPath, parsed, replaced, value_at
 from tiltmc._engine.run import Pipeline
 from tiltmc._protocols.component import Checked, Pinned, Shiftable
-from tiltmc._protocols.model import AlignedModel, Model, composed
+from tiltmc._protocols.model import AlignedModel, DifferentiableModel, Model, composed
 from tiltmc._protocols.noise import ParametricNoise
 from tiltmc._protocols.payoff import SettledPayoff
 from tiltmc._protocols.problem import Problem
@@ -22,6 +22,7 @@ from tiltmc._protocols.walk import StepModel
 
 TINY = 1e-7  # balances rounding and curvature in a forward difference
 
+_SCORE_STEP = 1e-6  # a central difference of rates then has ten digits, and still shows a kink
 _MOST_FIGURES = 2000  # each holds a copy of the model
 _STENCILS = (0, 1, -1, 2, -2), (0, 1, 2, 3, 4), (0, -1, -2, -3, -4)
 _TODAY = ("model", "today")
@@ -143,12 +144,27 @@ def stencil_of(move: Callable[[Moves], Problem], path: Path, step: float) -> tup
     raise JobError(f"the key cannot be moved: {reasons[1]}")
 
 
+def differentiated(mover: Mover, wanted: Sequence[Derivative]) -> Model:
+    """Return a `DifferentiableModel` that keeps the scores of these derivatives."""
+    neighbours, base = [], mover(())
+    for one in wanted:
+        if len(one.paths) > 1 or (path := one.paths[0])[0] != "model":
+            raise JobError("a likelihood ratio gives only first derivatives in the model's rates; use `tiltmc sweep`")
+        step = _SCORE_STEP * mover.scale(path)
+        try:
+            neighbours.append((mover(((path, -step),)).model, mover(((path, step),)).model, step))
+        except JobError as error:
+            raise JobError(f"it sets a start, an event or where a rate is 0; if it moves, {error.problem}") from None
+    return base.model.differentiated(base.payoff, neighbours)
+
+
 def _refusal(traits: frozenset[str], model: Model) -> str | None:
     if Trait.UNNORMALIZED in traits:
         return "for a density known up to a constant"
     if traits & {Trait.EXERCISABLE, Trait.REFINABLE}:
         return None if Trait.IN_PARTS in traits else "by this estimator; use `auto`"
-    if Trait.STEPWISE in traits or (supports(model, StepModel) and Trait.GAUSSIAN not in traits):
+    stepwise = Trait.STEPWISE in traits or (supports(model, StepModel) and Trait.GAUSSIAN not in traits)
+    if stepwise and not supports(model, DifferentiableModel):
         return "for noise that is drawn step by step; use `tiltmc sweep`"
     if Trait.ONE_LAW not in traits:
         return "by this estimator; use `auto`, `two-stage` or `crude`"
@@ -170,6 +186,8 @@ def derivatives(pipeline: Pipeline, mover: Mover, names: Sequence[str]) -> list[
                 raise JobError(f"a job may ask for at most {_MOST_FIGURES:,} figures")
             for parts in zip(*keys, strict=True):
                 found.append(Derivative(name, tuple(path for path, _ in parts), parts[0][1]))
+                if supports(pipeline.model, DifferentiableModel):
+                    differentiated(mover, found[-1:])
                 for path in set(found[-1].paths):
                     stencil_of(mover, path, TINY * mover.scale(path))
         except JobError as error:

@@ -19,12 +19,14 @@ from tiltmc._base.arrays import Array
 from tiltmc._base.errors import JobError
 from tiltmc._base.notice import Notice
 from tiltmc._base.random import Points
+from tiltmc._base.tables import Table
 from tiltmc._base.traits import Trait
 from tiltmc._engine.items import summed
 from tiltmc._engine.moves import TINY, Derivative, Mover, Moves, Path, stencil_of
 from tiltmc._engine.run import Run
 from tiltmc._engine.series import Series
 from tiltmc._protocols.estimate import Estimate, Part
+from tiltmc._protocols.model import DifferentiableModel
 from tiltmc._protocols.noise import ParametricNoise
 from tiltmc._protocols.problem import Problem, Size, Terms, Tilted
 
@@ -32,6 +34,7 @@ _ROUNDING = 1e-12  # what a long path's rounding can add up to
 _CHANGE = 0.12  # enough samples cross a jump, and the fourth-order bias is slight
 _QUIET, _MOST_WIDENING = 0.02, 2.5  # a noisier figure takes a wider step; wider still, its bias would be the greater
 _SHARE_OF_GAP = 0.1  # each further order has cut the bias by more than that
+_FEW_MOVES = 5  # the root of the number of rare moves up to which the allowance for unseen ones covers their skew
 _PILOT = 1024  # sizes a step to about 10%
 _FEWEST_SAMPLES = 2**14  # differences are rarer and noisier than values
 
@@ -185,7 +188,33 @@ def _placed(earlier: list[Any], entry: tuple[int, ...], figure: object) -> objec
     return [*earlier[: entry[0]], _placed(earlier[entry[0]] if entry[0] < len(earlier) else [], entry[1:], figure)]
 
 
+def _enter(figure: Table, one: Derivative, value: float, stderr: float, reach: float) -> None:
+    for name, number in (("value", value), ("stderr", stderr), ("interval", [value - reach, value + reach])):
+        figure[name] = _placed(figure.get(name, []), one.entry, number)
+
+
+def _by_likelihood_ratio(estimate: Estimate, mover: Mover, wanted: list[Derivative]) -> Estimate:
+    """The estimate's own samples have given the derivatives already.
+
+    A move that is too rare to be drawn may yet matter, as its score is one over the key. The error allows for one more
+    sample with such a move, which changes the value by its own size.
+    """
+    if not estimate.slopes:
+        return estimate.noting(Notice("no-sensitivities", "The value came from no samples that give sensitivities."))
+    figures, notices = dict[str, Table](), list[Notice]()
+    for one, found in zip(wanted, estimate.slopes, strict=True):
+        size = found.diagnostics.get("size", math.hypot(estimate.value, estimate.stderr * estimate.samples**0.5))
+        unseen = size / (found.samples * mover.scale(one.paths[0]))
+        stderr, reach = (0.0, 0.0) if "no-hits" in found.doubts else (found.stderr, found.half_width)
+        if stderr > _FEW_MOVES * unseen:
+            notices += [attrs.evolve(n, message=f"For {one.name}: {n.message}") for n in found.notices if n.doubts]
+        _enter(figures.setdefault(one.name, {}), one, found.value, math.hypot(stderr, unseen), reach + 3 * unseen)
+    return attrs.evolve(estimate, fields={**estimate.fields, "sensitivities": figures}).noting(*notices)
+
+
 def with_sensitivities(run: Run, estimate: Estimate, mover: Mover, wanted: list[Derivative]) -> Estimate:
+    if supports(run.problem.model, DifferentiableModel):
+        return _by_likelihood_ratio(estimate, mover, wanted)
     if not (parts := estimate.sampled_parts(0 if run.settings.samples else _FEWEST_SAMPLES)):
         return estimate.noting(Notice("no-sensitivities", "The value was not sampled, so it has no sensitivities."))
     formulas = list(_Stencils(run, mover, parts[0]).formulas(wanted))
@@ -209,13 +238,7 @@ def with_sensitivities(run: Run, estimate: Estimate, mover: Mover, wanted: list[
             stderr, reach, doubts = math.hypot(stderr, unseen), reach + 3 * unseen, []
         unmoved = Notice("all-agree", f"No sample changed with {one.name}. Its interval allows for a share that do.")
         notices += [unmoved] if "no-hits" in found.doubts else doubts
-        for name, number in (
-            ("value", found.value),
-            ("stderr", stderr),
-            ("interval", [found.value - reach, found.value + reach]),
-        ):
-            figure = figures.setdefault(one.name, {})
-            figure[name] = _placed(figure.get(name, []), one.entry, number)
+        _enter(figures.setdefault(one.name, {}), one, found.value, stderr, reach)
     if any(one.samples < part.samples for one, part in zip(series, parts, strict=True)):
         drawn = sum(one.samples for one in series)
         notices.append(Notice("budget", f"A budget ran out after {drawn:,} samples of the sensitivities. Raise it."))

@@ -6,8 +6,10 @@ from functools import partial
 from typing import Any
 
 import attrs
+import numpy as np
 
 from tiltmc._base.abilities import supports
+from tiltmc._base.arrays import Array
 from tiltmc._base.block import noted
 from tiltmc._base.errors import BudgetSpent
 from tiltmc._base.notice import Notice
@@ -15,6 +17,7 @@ from tiltmc._base.random import Points, Stream
 from tiltmc._base.tables import Table
 from tiltmc._engine.run import Run
 from tiltmc._protocols.estimate import Estimate
+from tiltmc._protocols.model import DifferentiableModel
 from tiltmc._protocols.problem import Integrand, ProblemIntegrand
 from tiltmc._protocols.sampler import Replicates, Sampler
 from tiltmc._statistics.tally import Tally
@@ -66,14 +69,23 @@ class AbstractSeries(ABC):
         return self._notices
 
     @property
+    def _scored(self) -> bool:
+        """Whether its samples carry the scores of the job's sensitivities."""
+        return bool(self.run.settings.sensitivities) and supports(self.run.problem.model, DifferentiableModel)
+
+    @property
+    def _name(self) -> str:
+        return self.stream.name + self.label + str(self.run.settings.sensitivities) * self._scored
+
+    @property
     def kept(self) -> int:
         """The most samples that the checkpoint holds of it, at a count that was read."""
-        marks = self.run.journal.trails.get(self.stream.name + self.label, ()) if self.run.journal else ()
+        marks = self.run.journal.trails.get(self._name, ()) if self.run.journal else ()
         return max((mark["samples"] for mark in marks if mark["read"]), default=0)
 
     def extend(self, samples: int) -> None:
         """Sample on until there are `samples` in all, or a budget runs out."""
-        run, name, size = self.run, self.stream.name + self.label, self.integrand.size
+        run, name, size = self.run, self._name, self.integrand.size
         # The choice of kernels must not depend on where a run was resumed.
         run.expect((samples - self.samples) * max(size.dim, size.work))
         if mark := run.recall(name, self.samples, samples):
@@ -103,9 +115,18 @@ class AbstractSeries(ABC):
         return {"summary": self.stored(self.summary), "evaluations": self._evaluations, "notices": notices}
 
 
+def _slopes(values: Array, scores: Array, weighted: bool) -> Array:
+    """Untilted scores have a mean of 0, so the mean of the other samples' values can be taken off for nothing."""
+    if not weighted and len(values) > 1:
+        values = (values - values.mean()) * len(values) / (len(values) - 1)
+    return values * scores[0] + scores[1]
+
+
 def _tallies(integrand: Integrand, replicates: Replicates, points: Points) -> tuple[list[Tally], int]:
     terms = integrand(points)
     rows = terms.values.reshape(-1, len(points))
+    if terms.scores is not None:
+        rows = np.vstack([rows, _slopes(terms.values, terms.scores, terms.log_weights is not None)])
     tallies = [Tally.of(attrs.evolve(terms, values=row), replicates) for row in rows]
     return tallies, terms.evaluations or len(points)
 
@@ -132,4 +153,5 @@ class Series(AbstractSeries):
     def read(self, row: int = 0) -> Estimate:
         problem = self.integrand.problem if supports(self.integrand, ProblemIntegrand) else None
         found = self.run.read(self.tally(row), problem=problem).noting(*self.notices)
-        return attrs.evolve(found, law=self.integrand, stream=self.stream)
+        slopes = [self.run.read(one, jumps=True) for one in self.summary[1:]] if self._scored and self.samples else []
+        return attrs.evolve(found, law=self.integrand, stream=self.stream, slopes=slopes)

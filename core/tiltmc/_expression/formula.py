@@ -1,7 +1,7 @@
 """A compiled expression."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Annotated, Any, TypeAlias
 
@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from tiltmc._base.arrays import Array, Ranks
 from tiltmc._base.errors import JobError
 from tiltmc._expression.assembly import Assembly
+from tiltmc._expression.bounds import enclosure
 from tiltmc._expression.margins import ways_of
 from tiltmc._expression.parser import Parser
+from tiltmc._expression.statements import assignments
 from tiltmc._expression.summands import terms_of
-from tiltmc._expression.syntax import OPERATOR_WORDS, may_jump, syntax_tree
-from tiltmc._expression.tape import LookUp, Program
+from tiltmc._expression.syntax import OPERATOR_WORDS, may_jump, statements_of, syntax_tree
+from tiltmc._expression.tape import LookUp, Node, Program
 from tiltmc._protocols.payoff import Margins
 
 Constants: TypeAlias = Mapping[str, Annotated[ArrayLike, Ranks((0, 1, 2))]]
@@ -30,13 +32,14 @@ class Formula:
 
     `variables` gives each name's shape for one sample. With `condition`, the value is 1 where the
     expression is true and 0 where it is false. Arrays go in and come out with the sample axis last.
+    A constant may be another `Formula`, whose name then stands for that expression.
     """
 
     def __init__(
         self,
         text: str,
         variables: Mapping[str, tuple[int, ...]],
-        constants: Constants | None = None,
+        constants: Mapping[str, object] | None = None,
         *,
         key: str = "",
         condition: bool = False,
@@ -44,7 +47,7 @@ class Formula:
         for name in constants or ():
             if name in variables:
                 raise JobError("the model already has a variable of this name", f"constants.{name}")
-        parser = Parser(variables, constants or {})
+        parser = Parser(variables, constants := self._opened(constants))
         try:
             value, margin = parser.term(syntax_tree(text))
             if condition:
@@ -58,6 +61,34 @@ class Formula:
         self._scored = Program([value, margin]) if margin and margin.shape == value.shape else None
         self.shape = value.shape
         self.variables = self._values.variables
+
+    @staticmethod
+    def _opened(constants: Mapping[str, object] | None) -> dict[str, object]:
+        return {name: one._nodes[0] if isinstance(one, Formula) else one for name, one in (constants or {}).items()}
+
+    @classmethod
+    def _of(cls, value: Node) -> "Formula":
+        formula = cls.__new__(cls)
+        formula._nodes, formula._values, formula._scored = (value, None), Program([value]), None
+        formula.shape, formula.variables = value.shape, formula._values.variables
+        return formula
+
+    @classmethod
+    def of_statements(
+        cls,
+        text: str,
+        names: Sequence[str],
+        variables: Mapping[str, tuple[int, ...]],
+        constants: Mapping[str, object] | None = None,
+    ) -> tuple[list[str], "Formula"]:
+        """Read statements that change the numbers `names`. Return those that are set, and their new values."""
+        written, values = assignments(statements_of(text), names, variables, cls._opened(constants))
+        return written, cls._of(values)
+
+    def bounds(self, name: str, end: str) -> tuple["Formula", "Formula"]:
+        """Return a lower and an upper bound that hold while `name` runs from its value to that of a variable `end`."""
+        low, high = enclosure(self._nodes[0], name, end)
+        return self._of(low), self._of(high)
 
     @staticmethod
     def syntax(text: str) -> ast.expr:

@@ -12,7 +12,7 @@ import numpy as np
 
 from tiltmc._base.errors import JobError, brief, suggest
 from tiltmc._expression.operations import BINARY, ELEMENTARY, REDUCTIONS
-from tiltmc._expression.tape import Node, Tape
+from tiltmc._expression.tape import Node, Tape, needed
 
 MAX_DEPTH = 100
 
@@ -109,7 +109,20 @@ class Parser:
         known = {"pi": math.pi, "e": math.e, "inf": math.inf, **self.constants}
         if name not in known:
             raise JobError(f"unknown name {brief(name)}. {suggest(name, [*self.variables, *known])}")
-        return self.tape.constant(np.asarray(known[name], float)[..., None])
+        if isinstance(value := known[name], Node):
+            return self._written_out(value)
+        return self.tape.constant(np.asarray(value, float)[..., None])
+
+    def _written_out(self, definition: Node) -> Node:
+        copies: dict[Node, Node] = {}
+        for node in needed([definition]):
+            if node.inputs:
+                copies[node] = self.tape.apply(node.operation, *(copies[source] for source in node.inputs))
+            elif node.is_constant:
+                copies[node] = self.tape.leaf(node)
+            else:
+                copies[node] = self.term(ast.Name(node.data, lineno=1, col_offset=0)).value
+        return copies[definition]
 
     def _chain(self, node: ast.expr) -> Term:
         """Read `a + b + c + ...` in a loop, so that a long sum does not count as deep."""

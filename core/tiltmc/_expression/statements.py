@@ -249,3 +249,25 @@ class EventParser(Parser):
 
 def _is_target(node: ast.AST) -> TypeGuard[ast.Name]:
     return isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+
+
+def assignments(
+    body: Sequence[ast.stmt],
+    names: Sequence[str],
+    variables: Mapping[str, tuple[int, ...]],
+    constants: Mapping[str, object],
+) -> tuple[list[str], Node]:
+    """Return which of some numbers' names the statements set, and a vector of their new values."""
+    nodes = [node for line in body for node in ast.walk(line)]
+    read = {node.id for node in nodes if isinstance(node, ast.Name) and not _is_target(node)}
+    for action in sorted(read & {*_ACTIONS, "bond"} - {*names, *constants}):
+        raise JobError(f"{action}() belongs to a contract; here a statement is `a = ...`, `+=`, `-=`, `*=` or `if`")
+    targets = {node.id for node in nodes if _is_target(node)}
+    kept = dict.fromkeys([*names, PAID, ALIVE, RIGHT], ())
+    parser = EventParser(variables, constants, kept=kept, count=1, curve=(np.empty(0), np.zeros(1)))
+    values = parser.run(body)
+    for name in sorted(targets - read - set(names)):
+        raise JobError(f"{brief(name)} is set but never used. {suggest(name, names)}")
+    if not (written := [name for name in names if name in targets]):
+        raise JobError(f"sets nothing. {suggest('', names)}")
+    return written, parser.tape.apply("stack", *(values[name].value for name in written))

@@ -57,6 +57,12 @@ class Tape:
     def variable(self, name: str, shape: tuple[int, ...]) -> Node:
         return self._shared(("variable", name), "variable", shape=shape, data=name)
 
+    def leaf(self, node: Node) -> Node:
+        """Return this tape's own node for a constant or a variable of another."""
+        if not node.is_constant:
+            return self.variable(node.data, node.shape)
+        return self.subscript(node.data) if isinstance(node.data, tuple) else self.constant(node.data)
+
     def apply(self, operation: str, *inputs: Node) -> Node:
         identity = (operation, *(node.position for node in inputs))
         if identity in self._nodes:

@@ -76,6 +76,8 @@ def _anchored(value: object, folder: Path, depth: int) -> Any:
     if isinstance(value, dict):
         if names_file(value) and isinstance(value["file"], str):
             return {**value, "file": str(folder / value["file"].replace("\\", "/"))}
+        if "type" in value and isinstance(value.get("file"), str):  # a component that reads a file of its own
+            value = {**value, **_anchored({"file": value["file"]}, folder, depth)}
         return {name: _anchored(item, folder, depth + 1) for name, item in value.items()}
     if isinstance(value, list) and not {dict, list}.isdisjoint(map(type, value)):
         return [_anchored(item, folder, depth + 1) for item in value]

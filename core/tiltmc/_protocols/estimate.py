@@ -40,7 +40,8 @@ class Estimate:
     """An answer with its error. The fields mean what they do in a `Result`.
 
     `law` and `stream` gave the samples, if they came from one series; otherwise `parts` may tell how. `fields` holds
-    those of a result that only some estimators give, such as `levels`.
+    those of a result that only some estimators give, such as `levels`. `slopes` are the value's derivatives in the
+    keys of a `DifferentiableModel`.
     """
 
     value: float
@@ -56,6 +57,7 @@ class Estimate:
     fields: ReadOnlyTable = attrs.field(factory=dict)
     diagnostics: ReadOnlyTable = attrs.field(factory=dict)
     notices: tuple[Notice, ...] = ()
+    slopes: Sequence["Estimate"] = ()
 
     @property
     def half_width(self) -> float:

@@ -1,5 +1,6 @@
 """A model that turns noise into whole paths, and what any model may also do."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol, Self
 
 from tiltmc._base.abilities import supports
@@ -86,3 +87,16 @@ class UnnormalizedModel(Protocol):
 
     def log_weights(self, paths: Paths) -> Array:
         """Return the log of the density over that of the noise, up to a constant."""
+
+
+class DifferentiableModel(Protocol):
+    """A model whose keys only change how likely each path is, so that sensitivities come by likelihood ratio."""
+
+    def differentiated(self, payoff: object, neighbours: Sequence[tuple[Self, Self, float]]) -> Model:
+        """Return the model that also keeps `scores`, given for each key the models a step down and up, and that step.
+
+        Raise `JobError` if a key changes more than the likelihood.
+        """
+
+    def scores(self, noise: object) -> Array | None:
+        """Return `(2, keys, n)` for the paths just drawn: the derivatives of their log likelihoods and their values."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -18,7 +19,7 @@ class Layout:
     their own. A model that moves in time sets `start`, `horizon` and the `dates` on which it is observed.
     A model of asset prices sets the interest `rate`; if that varies, it is the mean one, and `curve` holds the times at
     which it changes and its values, one more of them. Paths start at the time `today`. `constants` are names that
-    expressions may use.
+    expressions may use, each for a number or a `Formula`.
 
     If the rate is random, it is that curve plus a *factor*, which starts at `first_factor`. `bond` is then an
     expression of `t`, `span` and `factor`: what the log of a bond's price gains over the curve's. The last two rows of
@@ -31,7 +32,7 @@ class Layout:
     horizon: float | None = None
     dates: Array | None = None
     rate: float | None = None
-    constants: Mapping[str, float] = attrs.field(factory=dict)
+    constants: Mapping[str, Any] = attrs.field(factory=dict)
     curve: tuple[Array, Array] | None = None
     today: float = 0.0
     bond: str | None = None

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from tiltmc._base.arrays import Array
+from tiltmc._base.random import Points
 from tiltmc._protocols.model import Model
 from tiltmc._protocols.paths import Layout, Paths
 from tiltmc._protocols.walk import Watcher
@@ -134,3 +135,17 @@ class SolverPayoff(Protocol):
 
     def weighed(self, paths: Paths, log_weights: Array, law: str) -> None:
         """Learn the weights of samples that it has valued, which tell how likely its failed runs are."""
+
+
+class CurvePayoff(Protocol):
+    """A payoff that may be asked at several times. The result's `curve` lists them, and its value is the last."""
+
+    def points(self, model: Model) -> Sequence[tuple[float, Model, Payoff]]:
+        """Return each time, with the model and the payoff that give its value; or nothing, if no curve is asked for."""
+
+
+class SharedCurvePayoff(Protocol):
+    """A `CurvePayoff` whose points can all be read from the same untilted paths."""
+
+    def along(self, model: Model, points: Points) -> Array | None:
+        """Return the values of a path for each of `points` at each time, `(times, n)`; or None if it cannot."""

@@ -14,11 +14,12 @@ from tiltmc._base.random import Points
 from tiltmc._base.traits import Trait
 from tiltmc._protocols.component import offers
 from tiltmc._protocols.measure import Family
-from tiltmc._protocols.model import CompositeModel, Model, composed
+from tiltmc._protocols.model import CompositeModel, DifferentiableModel, Model, composed
 from tiltmc._protocols.paths import Paths
 from tiltmc._protocols.payoff import (
     BranchingPayoff,
     ConstantPayoff,
+    CurvePayoff,
     DatedPayoff,
     PreparedPayoff,
     ScoredPayoff,
@@ -34,12 +35,14 @@ class Terms:
 
     `values` is `(n,)`, or `(k, n)` for several means at once. `evaluations` is given
     where it is not one for each sample. `states` are the final ones, for a user who wants to see the samples.
+    `scores` are those of a `DifferentiableModel`.
     """
 
     values: Array
     log_weights: Array | None = None
     evaluations: int | None = None
     states: Array | None = None
+    scores: Array | None = None
 
 
 class Size(NamedTuple):
@@ -101,8 +104,16 @@ class Problem:
     def traits(self) -> frozenset[str]:
         return offers(self.model) | offers(self.payoff)
 
+    @cached_property
+    def curve(self) -> list[tuple[float, "Problem"]]:
+        """The times of a `CurvePayoff`, each with its problem."""
+        points = self.payoff.points(self.model) if supports(self.payoff, CurvePayoff) else ()
+        return [(time, Problem(model, payoff)) for time, model, payoff in points]
+
     def prepared(self) -> "Problem":
         """Return the problem to sample, for a model and a payoff as a job gives them."""
+        if self.curve:
+            return self.curve[-1][1].prepared()
         model, payoff = composed(self.model), self.payoff
         return Problem(*payoff.prepared(model)) if supports(payoff, PreparedPayoff) else Problem(model, payoff)
 
@@ -201,7 +212,8 @@ class Tilted:
         paths = self.problem.paths(noise)
         values, log_weights = self.problem.valued(paths)[0], checked_weights(log_weights, len(points))
         self.weighed(paths, log_weights)
-        return Terms(values, log_weights, self.problem.cost * len(points), paths.x)
+        scores = model.scores(noise) if supports(model := self.problem.model, DifferentiableModel) else None
+        return Terms(values, log_weights, self.problem.cost * len(points), paths.x, scores)
 
 
 def checked_weights(log_weights: Array | None, count: int) -> Array | None:

@@ -105,6 +105,15 @@ def _flows(name: str, title: str, axes: "Axes", result: Record) -> None:
     axes.set(title=title, xlabel="time")
 
 
+def _curve(axes: "Axes", result: Record) -> None:
+    rows = [[point["time"], point["value"], *point["interval"]] for point in result.curve or ()]
+    times, values, lows, highs = np.array(rows, float).T
+    axes.fill_between(times, lows, highs, color=_BLUE, alpha=0.2, linewidth=0)
+    axes.plot(times, values, "o-", color=_BLUE, markersize=3)
+    across, up = ("log" if 0 < 100 * one.min() < one.max() else "linear" for one in (times, values))
+    axes.set(title=f"Curve, with its {100 * result.confidence:g}% band", xlabel="time", xscale=across, yscale=up)
+
+
 def _importance(axes: "Axes", result: Record) -> None:
     points = (result.design_points or [])[:3]
     names = list(points[0]["importance"])
@@ -120,7 +129,7 @@ def _importance(axes: "Axes", result: Record) -> None:
 
 def draw(result: Record, new_figure: Callable[..., "Figure"]) -> "Figure":
     """Return a matplotlib figure of every panel that applies."""
-    panels: list[Callable[[Axes, Record], None]] = [_estimate]
+    panels: list[Callable[[Axes, Record], None]] = [_curve, _estimate] if result.curve else [_estimate]
     panels += [_importance] * bool(result.design_points)
     panels += [_parameter] * (result.parameter is not None and len(result.parameter) > 0)
     panels += [_tail] * (len(result.diagnostics.get("largest_shares", ())) > 1)

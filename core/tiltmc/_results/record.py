@@ -45,6 +45,7 @@ class Record:
     cash_flows: list[Table] | None = None
     reliability_index: Table | None = None
     design_points: list[Table] | None = None
+    curve: list[Table] | None = None
     format: int = FORMAT
     _source: Source = attrs.field(factory=Source)
 

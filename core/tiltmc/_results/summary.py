@@ -57,6 +57,7 @@ def rows_of(result: Record) -> list[tuple[str, str]]:
     rows |= _reliability(result)
     figures = {"lower": result.lower, "upper": result.upper, "shortfall": result.shortfall}
     figures |= {f"value of {name}": figure for name, figure in (result.values or {}).items()}
+    figures |= {f"at t = {point['time']:.10g}": point for point in result.curve or ()}
     figures |= {f"d({name})": figure for name, figure in (result.sensitivities or {}).items()}
     rows |= {name: _figure(figure["value"], figure["stderr"]) for name, figure in figures.items() if figure}
     if result.levels:

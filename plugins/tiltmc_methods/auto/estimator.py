@@ -1,7 +1,8 @@
 from functools import partial
 from typing import ClassVar
 
-from tiltmc import Estimate, Run, Trait, component
+from tiltmc import DifferentiableModel, Estimate, Run, Trait, component, supports
+from tiltmc_methods.auto.cycles import over_cycles
 from tiltmc_methods.auto.sampling import handed_over, sampled
 from tiltmc_methods.auto.stages import kept_choice
 from tiltmc_methods.estimators.self_normalized import SelfNormalized
@@ -11,6 +12,7 @@ from tiltmc_methods.estimators.two_stage import TwoStage
 from tiltmc_methods.multilevel.estimator import Multilevel
 from tiltmc_methods.multilevel.refining import refined_estimate
 from tiltmc_methods.selection.laws import measure_names, method_of
+from tiltmc_processes import RENEWING
 
 _ATTEMPTS, _LAST_ATTEMPT = 3, 0.3  # a tilt on paths is tuned afresh while twice as much budget is left as was spent
 _FEWEST_FOR_A_FALLBACK = 50_000  # evaluations, under which splitting cannot reach a rare event
@@ -37,6 +39,7 @@ class Auto:
         Trait.ONE_LAW,
         Trait.REFINING,
         Trait.STRATEGIC,
+        RENEWING,
     )
     defaults: ClassVar = {**DEFAULTS, "sampler": ["sobol", "pseudo"]}
 
@@ -44,6 +47,8 @@ class Auto:
         traits = run.pipeline.traits
         if Trait.UNNORMALIZED in traits:
             return SelfNormalized().estimate(run).noting(choice="`self-normalized`: the density has no known constant")
+        if ratio := over_cycles(run):
+            return ratio
         if run.pipeline.named & {"measure", "optimizer"}:
             name, obedient = (
                 ("multilevel", Multilevel(coarsest=8)) if Trait.REFINABLE in traits else ("two-stage", TwoStage())
@@ -51,8 +56,9 @@ class Auto:
             return obedient.estimate(run).noting(choice=f"`{name}`, with what the job names")
         if Trait.REFINABLE in traits:
             return refined_estimate(run, partial(kept_choice, run, stepwise=False))
+        stepwise = not run.settings.sensitivities or supports(run.problem.model, DifferentiableModel)
         for attempt in range(_ATTEMPTS):
-            if (choice := kept_choice(run, attempt, stepwise=not run.settings.sensitivities)) is None:
+            if (choice := kept_choice(run, attempt, stepwise=stepwise)) is None:
                 return unreached(run).noting(
                     choice="plain samples: no point that pays was found", method=method_of(run)
                 )

@@ -63,7 +63,7 @@ def sampled(run: Run, candidate: Candidate) -> Estimate:
     if candidate.line is not None and "sampler" not in run.pipeline.named:
         sampler, series, first = Sobol(scrambles=_SMOOTH_SCRAMBLES), _Cautious, _LATE_LOOK
         run.stream()  # checkpoints of format 1 hold these samples under the second stream
-    elif candidate.stepwise and names != "none" and not candidate.bounded:
+    elif candidate.stepwise and (run.settings.sensitivities or (names != "none" and not candidate.bounded)):
         first = _LATE_LOOK
     elif candidate.conditioned and (rest := conditioned(run.problem)) and Trait.CONTINUOUS not in rest.traits:
         # What is left may be a count alone. All scrambles then agree, and all leave out the counts too rare to draw.

@@ -26,6 +26,12 @@ def _from_branches(outcomes: Sequence[Mapping[str, Any]]) -> Candidate:
     return attrs.evolve(parts[0], probes=[probe_of(missed["limit"], missed["mass"])] if missed else ())
 
 
+def has_choice(run: Run) -> bool:
+    """Tell whether the checkpoint is of a run that sampled whole paths, and never thought of cycles."""
+    stored = run.journal.stages if run.journal else {}
+    return "renewal" not in stored and bool({_STAGE, "branches 0"} & stored.keys())
+
+
 def kept_choice(run: Run, attempt: int = 0, *, stepwise: bool) -> Choice | None:
     """Choose as one stage, or look the choice up in the run's checkpoint."""
     stored, stage = run.journal.stages if run.journal else {}, f"{_STAGE} {attempt}" if attempt else _STAGE

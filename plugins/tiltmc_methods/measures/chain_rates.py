@@ -142,7 +142,7 @@ class CtmcRates(AbstractRates):
             return self._listed(model, self.generator, "generator")
         if supports(model, ListedChain) or self.generator is not None or self.start is not None:
             raise JobError("is for a `reaction-network`, and goes with no `generator` or `start`", "rates")
-        constants = {**(model.constants or {}), **(self.constants or {})}
+        constants = {**model.scheme.constants, **model.layout.constants, **(self.constants or {})}
         formula = stacked(self.rates, present(model.layout, time=False), constants, "rates")
         if formula.shape != (model.noise.moves,):
             raise JobError(f"must have an entry for each of the {model.noise.moves} reactions", "rates")

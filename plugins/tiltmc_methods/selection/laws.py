@@ -44,12 +44,16 @@ class Branches:
         chosen = np.searchsorted(np.cumsum(self.shares)[:-1], points.uniforms[:, 0])
         values, log_weights = np.zeros(len(points)), -np.log(self.shares)[chosen]
         states = np.zeros((len(points), *self.laws[0].problem.model.layout.shape))
+        scores = None
         for at, law in enumerate(self.laws):
             if len(rows := np.flatnonzero(chosen == at)):
                 terms = law(Points(points.uniforms[rows, 1 : 1 + law.size.dim], points.stream.child(at)))
                 values[rows], states[rows] = terms.values, terms.states
                 log_weights[rows] += 0 if terms.log_weights is None else terms.log_weights
-        return Terms(values, log_weights, states=states)
+                if terms.scores is not None:
+                    scores = np.zeros((*terms.scores.shape[:2], len(points))) if scores is None else scores
+                    scores[..., rows] = terms.scores
+        return Terms(values, log_weights, states=states, scores=scores)
 
 
 @attrs.frozen(eq=False)

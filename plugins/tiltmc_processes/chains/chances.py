@@ -15,9 +15,9 @@ import numpy as np
 from tiltmc import Array
 from tiltmc_processes.chains.states import Graph
 
-_MOST_ENTRIES = 2**22  # 32 MB for the table of states by times
+MOST_ENTRIES = 2**22  # 32 MB for the table of states by times
 _WIDEST_FACTORED = 1200  # a sparse LU costs about the cube of the graph's width: here, a second
-_COST_OF_A_PRODUCT = 4000  # Python's part of a sparse product, in entries of the matrix
+COST_OF_A_PRODUCT = 4000  # Python's part of a sparse product, in entries of the matrix
 _CHUNK = 32  # products that are weighted together, or made between two tests of convergence
 _SETTLED = 1e-4  # the relative gain of a chunk at which iteration stops
 _LONGEST_SERIES, _SERIES_BEFORE_STEPS = 3000, 1000  # beyond the first, implicit steps are the cheaper way
@@ -74,9 +74,10 @@ class Equations:
         return self._rates.sum(axis=1)
 
     @cached_property
-    def _paying(self) -> Array:
+    def paying(self) -> Array:
         """The upper and the lower chance when no time is left, `(states, 2)`."""
         paying = np.concatenate([graph.paying for graph in self.graphs])
+        paying = paying / (paying.max() or 1)
         return np.vstack([np.column_stack([paying, paying]), [1.0, 0.0]])
 
     @cached_property
@@ -94,7 +95,7 @@ class Equations:
 
     @property
     def _most_products(self) -> float:
-        return self.work / (self._rates.nnz + len(self._totals) + _COST_OF_A_PRODUCT)
+        return self.work / (self._rates.nnz + len(self._totals) + COST_OF_A_PRODUCT)
 
     def _step(self, totals: Any) -> Any:
         """Return the transition matrix of one event of a clock with these rates. What is left over stays put."""
@@ -126,19 +127,30 @@ class Equations:
         """With `killing`, a path also fails at that rate."""
         from scipy.sparse import diags_array
 
-        values = self._paying
+        values = self.paying
         going = self._leading_to(values[:, 0]) & (self._totals > 0)
         moves = self._rates - diags_array(self._rates.diagonal())
         moves = (diags_array(going / np.where(going, moves.sum(axis=1) + killing, 1)) @ moves).tocsr()
         values = self._solver(np.ones(len(going)), moves)(values) if self._narrow else self._iterated(moves)
         return Chances(values[:, :1].T.copy(), values, np.array([np.inf]))
 
+    def totals(self, rewards: Array) -> Array:
+        """Return the mean integral of a reward from each state, until a path ends or leaves the list."""
+        from scipy.sparse import diags_array
+
+        if not self._narrow:
+            raise TooCostlyError
+        moves = self._rates - diags_array(self._rates.diagonal())
+        going = (totals := moves.sum(axis=1)) > 0
+        times = going / np.where(going, totals, 1)
+        return self._solver(np.ones(len(going)), (diags_array(times) @ moves).tocsr())(np.append(rewards, 0) * times)
+
     def _iterated(self, moves: Any) -> Array:
-        values = self._paying
+        values = self.paying
         for _ in range(int(self._most_products / _CHUNK)):
             before = values
             for _ in range(_CHUNK):
-                values = moves @ values + self._paying
+                values = moves @ values + self.paying
             if (values - before <= _SETTLED * values).all():
                 return values
         raise TooCostlyError
@@ -147,7 +159,7 @@ class Equations:
         """Return weighted sums of the chances after 0, 1, 2, ... steps: upper for each span, and lower for the last."""
         if count > self._most_products:
             raise TooCostlyError
-        values = self._paying
+        values = self.paying
         upper, lower, chunk = np.zeros((spans, len(values))), np.zeros(len(values)), np.empty((2, _CHUNK, len(values)))
         for first in range(0, count, _CHUNK):
             for at in range(_CHUNK):
@@ -160,7 +172,7 @@ class Equations:
 
     def in_steps(self, steps: int) -> Chances:
         """A span's chances are those after a move in it. Where there is no room for each step, they are means."""
-        room = max(_MOST_ENTRIES // len(self._totals), 2)
+        room = max(MOST_ENTRIES // len(self._totals), 2)
         left = np.arange(steps + 1) if steps <= room else np.unique(np.geomspace(1, steps + 1, room).round() - 1)
         low, high = left[:-1, None], left[1:, None]
         step = self._step(np.ones(len(self._totals)))
@@ -173,7 +185,7 @@ class Equations:
         """Return the edges of spans that shorten toward the horizon, and how many there are to each halving."""
         fastest = math.log2(max(16 * horizon * self._totals.max(), 1))
         octaves = min(max(math.ceil(fastest), _FEWEST_OCTAVES), _MOST_OCTAVES)
-        each = 1 << min(max(_MOST_ENTRIES // (octaves * len(self._totals)), 2), 16).bit_length() - 1
+        each = 1 << min(max(MOST_ENTRIES // (octaves * len(self._totals)), 2), 16).bit_length() - 1
         edges = np.outer(2.0 ** np.arange(-octaves, 0), 1 + np.arange(each) / each)
         return horizon * np.concatenate([[0], edges.ravel(), [1]]), each
 
@@ -191,7 +203,7 @@ class Equations:
             logs = n * np.log(means[:, None]) - means[:, None] - gammaln(n + 1)
             return np.exp(logs, out=np.zeros(logs.shape), where=logs > -640)
 
-        upper, values, done = np.zeros((len(middles), len(self._totals))), self._paying, 0
+        upper, values, done = np.zeros((len(middles), len(self._totals))), self.paying, 0
         if means[-1] <= _SERIES_BEFORE_STEPS or not stiff:
             count, done = int(means[-1] + 6 * means[-1] ** 0.5 + self._extent[0] + 16), len(means)
             upper[:done], lower = self._series(self._step(np.full(len(values), clock)), count, done, poisson)

@@ -15,6 +15,7 @@ from tiltmc import Array
 
 LEAST_VALUE = 1e-280  # a ratio of two values, times a rate, is then finite
 LEAST_FACTOR = 1e-9  # no move is ruled out, and yet a path of a million steps seldom takes a hopeless one
+LEAST_IF_THINNED = 0.2  # a rejected candidate weighs one over its factor too; at 0.1 that gave weights a long tail
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -23,7 +24,8 @@ class Guide:
 
     `opening` holds the value of each state in which a path may start.
     `successors` gives a state's next one for each of its moves. `firsts` holds each way's first state, and
-    `links` the pairs (move, way) in which the move can change the way's state, ordered by move.
+    `links` the pairs (move, way) in which the move can change the way's state, ordered by move. `floors` holds each
+    move's least factor.
     """
 
     values: Array
@@ -32,6 +34,7 @@ class Guide:
     successors: NDArray[np.int32]
     firsts: NDArray[np.intp]
     links: NDArray[np.intp]
+    floors: Array
 
     @cached_property
     def link_ends(self) -> NDArray[np.intp]:
@@ -48,4 +51,4 @@ class Guide:
         gains = self.values.take(row + self.successors[places[way], move[:, None]]) - here[way]
         if not np.array_equal(move, np.arange(moves)):
             gains = (np.arange(moves)[:, None] == move) @ gains
-        return np.maximum(1 + gains / here.sum(axis=0), LEAST_FACTOR)
+        return np.maximum(1 + gains / here.sum(axis=0), self.floors[:moves, None])

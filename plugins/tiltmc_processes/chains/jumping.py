@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from tiltmc import CUT_SHORT, Array, Assembly, Layout, Paths, Trait, Walk, compiled, keep_time, note, supports
-from tiltmc_processes.chains.noise import MoveNoise, Moves, Tilt
+from tiltmc import CUT_SHORT, Array, Assembly, Layout, Paths, Points, Trait, Walk, compiled, keep_time, note, supports
+from tiltmc_processes.chains.noise import MoveNoise, Moves, Step, Tilt
+from tiltmc_processes.chains.totals import listed_total
 from tiltmc_processes.payoffs.rule import DEAD_END, Rule
 from tiltmc_processes.watchers import ChainWatcher, no_loop
 
@@ -52,6 +53,41 @@ class AbstractChain(ABC):
     def course(self, assembly: Assembly) -> dict[str, Any]:
         """Describe the moves to the compiled loop."""
 
+    def further(self, assembly: Assembly) -> dict[str, Any]:
+        """Describe to the compiled loop what else happens in a step, once the assembly is complete."""
+        return {}
+
+    @property
+    def spare_variables(self) -> tuple[str, ...]:
+        """The names that the loop's program may read beyond `t` and the state."""
+        return ()
+
+    @property
+    def timed(self) -> bool:
+        """Whether its law changes with the time."""
+        return False
+
+    def next_pause(self, t: Any) -> Any:
+        """Return the time at which a path must next stop waiting."""
+        return np.inf if self.layout.horizon is None else self.layout.horizon
+
+    def completed(self, walk: Walk, noise: Moves, step: Step, rates: Array, moves: Any, later: Any) -> Array:
+        """Return the states at the end of a step, whose time is `later`."""
+        noise.follow(walk, step.chosen, step.moving)
+        return self.moved(walk, np.broadcast_to(moves, rates.shape)[step.chosen, np.arange(len(walk))], step.moving)
+
+    def sojourns(self, states: Array) -> Array:
+        """Return the mean time for which a path stays in each of some states, or 0 if it cannot move."""
+        totals = self.options(Walk(self, None, states, np.arange(states.shape[1])))[0].sum(axis=0)
+        return (totals > 0) / np.where(totals > 0, totals, 1)
+
+    def onward(self, states: Array, points: Points) -> Moves:
+        """Return the noise of untilted paths that go on from some states."""
+        return Moves(points, origin=states)
+
+    def listed_total(self, rule: Rule) -> tuple[float, bool]:
+        return listed_total(self, rule)
+
     @property
     def needs(self) -> tuple[Trait, ...]:
         return (Trait.ENDING,) if self.layout.horizon is None else ()
@@ -71,7 +107,7 @@ class AbstractChain(ABC):
 
     def _timed(self, watcher: Any) -> bool:
         needed = not supports(watcher, ChainWatcher) or watcher.timed or watcher.clocked
-        return self.continuous and (self.layout.horizon is not None or needed)
+        return self.continuous and (self.layout.horizon is not None or needed or self.timed)
 
     def _pauses(self, watcher: Any) -> bool:
         """Whether a path may be looked at between jumps, which no condition on the time must notice."""
@@ -82,17 +118,19 @@ class AbstractChain(ABC):
         rates, moves = self.options(walk)
         horizon = np.inf if self.layout.horizon is None else self.layout.horizon
         # The rates may change at the edge of a bin of time, where the holding time then starts afresh.
-        limit = noise.next_edge(walk.t, horizon) if self._pauses(walk.watcher) else horizon
-        chosen, moving, held = noise.choose(walk, rates, moves, limit - walk.t if self._timed(walk.watcher) else None)
-        state = self.moved(walk, np.broadcast_to(moves, rates.shape)[chosen, np.arange(len(walk))], moving)
-        later = np.where(moving | np.isinf(horizon), walk.t + held, limit) if self.continuous else walk.t + 1
+        limit = np.minimum(
+            noise.next_edge(walk.t, horizon) if self._pauses(walk.watcher) else horizon, self.next_pause(walk.t)
+        )
+        step = noise.choose(walk, rates, moves, limit - walk.t if self._timed(walk.watcher) else None)
+        endless = np.isinf(limit)
+        later = np.where(step.moving | endless, walk.t + step.held, limit) if self.continuous else walk.t + 1
+        state, lost = self.completed(walk, noise, step, rates, moves, later), ~step.moving & endless
         if np.isfinite(horizon) or not supports(watcher := walk.watcher, ChainWatcher):
             walk.move(state, later)
-            walk.end(~moving if np.isinf(horizon) else later >= horizon)
+            walk.end(lost if np.isinf(horizon) else later >= horizon)
             return
-        lost = ~moving
         if watcher.timed:  # a path that can no longer move waits for a condition to hold
-            stuck = lost | ((state == walk.state).all(axis=0) & (np.count_nonzero(rates, axis=0) == 1))
+            stuck = lost | (endless & (state == walk.state).all(axis=0) & (np.count_nonzero(rates, axis=0) == 1))
             if len(rows := np.flatnonzero(stuck)):
                 t = np.broadcast_to(walk.t, len(walk))[rows]
                 times = watcher.settling_time(Walk(self, None, state[:, rows], walk.rows[rows], t))
@@ -110,9 +148,12 @@ class AbstractChain(ABC):
         if rule.timed and not rule.passive and (self.continuous or layout.horizon is None):
             return None
         x = 1 + np.arange(int(np.prod(layout.shape))).reshape(layout.shape)
-        assembly = Assembly({"t": 0, "x": x} | {name: x[part] for name, part in layout.names.items()})
+        spare = {name: x.size + 1 + at for at, name in enumerate(self.spare_variables)}
+        assembly = Assembly({"t": 0, "x": x} | spare | {name: x[part] for name, part in layout.names.items()})
         try:
             course, places = self.course(assembly), rule.assemble(assembly)
+            course |= {"back": rule.back and rule.back.assemble(assembly)[0]}
+            course |= self.further(assembly)
         except OverflowError:
             return None
         tilt = noise.tilt or Tilt(np.zeros(1), np.zeros(self.noise.moves, np.intp))
@@ -139,6 +180,7 @@ class AbstractChain(ABC):
             return None
         self.begin(noise)
         noise.log_weights += outcome.log_weights
+        noise.scores = outcome.scores
         if noise.ledger:
             noise.ledger.add_sums(*outcome.entries)
         if outcome.cut_short or (outcome.abandoned and places[-1] is not None):

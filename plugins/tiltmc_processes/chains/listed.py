@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Protocol
 import attrs
 import numpy as np
 
-from tiltmc import Array, Assembly, JobError, Layout, SparseMatrix, Vector, Walk, component, key, suggest
+from tiltmc import Array, Assembly, JobError, Layout, SparseMatrix, Vector, Walk, changed, component, key, suggest
 from tiltmc_processes.chains.jumping import AbstractChain
 from tiltmc_processes.chains.noise import MoveNoise, Moves
 from tiltmc_processes.payoffs.rule import Rule
@@ -122,6 +122,8 @@ class AbstractListed(AbstractChain):
         return np.append(self.rows.indices - sources, 0.0)[None]
 
     def begin(self, noise: Moves) -> Array:
+        if noise.origin is not None:
+            return noise.origin
         if len(self.starts) == 1:
             return np.full((1, len(noise)), float(self.starts[0]))
         chosen = noise.first(self.start_chances, self.rows.nnz + np.arange(len(self.starts)))
@@ -144,6 +146,28 @@ class AbstractListed(AbstractChain):
     def course(self, assembly: Assembly) -> dict[str, Any]:
         return {"matrix": self.rows}
 
+    def state_of(self, given: Any) -> Array:
+        if not isinstance(given, int | str):
+            raise JobError("must be a state, by its number from 0 or its name")
+        try:
+            return np.flatnonzero(checked_start(given, self.rows.shape[0], self.states)).astype(float)
+        except JobError as error:
+            raise JobError(error.problem) from None
+
+    def shown(self, state: Array) -> int | str:
+        return self.states[int(state[0])] if self.states else int(state[0])
+
+    def condition_at(self, state: Array) -> str:
+        return f"x == {int(state[0])}"
+
+    def renewed(self, state: Array | None = None) -> "Ctmc":
+        """A step becomes a time whose mean is 1. That keeps mean totals, and staying put then costs nothing."""
+        from scipy.sparse import diags_array
+
+        moves = self.rows - diags_array(self.rows.diagonal())
+        start = self.start if state is None else int(state[0])
+        return Ctmc(generator=(moves - diags_array(moves.sum(axis=1))).tocsr(), start=start, states=self.states)
+
     def _distances(self, goal: Any, blocked: Any) -> Array:
         """Return minus the log probability of the likeliest way from each state to the goal."""
         from scipy.sparse import csr_array
@@ -162,10 +186,11 @@ class AbstractListed(AbstractChain):
         if rule.timed:
             return rule
         every = np.arange(self.rows.shape[0], dtype=float)
-        target, stop = (f(lambda _: every, len(every)) != 0 if f else every < 0 for f in (rule.target, rule.stop))
+        formulas = rule.target, rule.stop, rule.back
+        target, stop, back = (f(lambda _: every, len(every)) != 0 if f else every < 0 for f in formulas)
         scores = -self._distances(target, stop) if rule.target else None
         ends_itself = rule.passive or (self.end is not None and rule.rate is not None)
-        dead = None if ends_itself else np.isinf(self._distances(target | stop, every < 0))
+        dead = None if ends_itself else np.isinf(self._distances(target | stop | back, every < 0))
         return attrs.evolve(rule, scores=scores, dead=dead)
 
 
@@ -185,6 +210,11 @@ class MarkovChain(AbstractListed):
     @property
     def end(self) -> float | None:
         return None if self.steps is None else float(self.steps)
+
+    def until(self, time: float) -> "MarkovChain":
+        if abs(time - round(time)) > 1e-9:
+            raise JobError(f"must be whole numbers of steps, got {time:g}")
+        return changed(self, steps=round(time))
 
 
 @component

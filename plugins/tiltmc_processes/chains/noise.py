@@ -7,7 +7,7 @@ time, only the jump chain is drawn, and a step weighs Q / A in place of that fac
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import attrs
 import numpy as np
@@ -46,12 +46,22 @@ class Tilt:
         return self.cells.of(walk) * (len(self.logs) // self.cells.size) + self.groups[moves]
 
 
+class Step(NamedTuple):
+    """Each path's choice, whether it moves at all, the time held, and a uniform that the choice left unused."""
+
+    chosen: Any
+    moving: Any
+    held: Array
+    share: Array
+
+
 @attrs.define(eq=False)
 class Moves:
     """Draws a block's moves, with a `tilt`, with a `guide`, or at the rates that `alternative(walk, own rates)` gives.
 
     A `ledger` counts the moves under each parameter, and their exposure: their own rate times the time held.
-    `places` holds each path's state in each of the guide's ways.
+    `places` holds each path's state in each of the guide's ways. With an `origin`, paths go on from those states.
+    `scores` are those of a differentiated model.
     """
 
     points: Points
@@ -61,6 +71,8 @@ class Moves:
     log_weights: Array = attrs.field(default=attrs.Factory(lambda self: np.zeros(len(self)), takes_self=True))
     guide: Guide | None = None
     balanced: Balanced | None = None
+    origin: Array | None = None
+    scores: Array | None = attrs.field(init=False, default=None)
     places: Any = attrs.field(init=False, default=None)
     key: np.uint64 = attrs.field(init=False)
 
@@ -105,8 +117,8 @@ class Moves:
             self.ledger.add(rows[:, None], np.flatnonzero(exposures), exposures[exposures > 0], exposure=True)
         return chosen
 
-    def choose(self, walk: Walk, rates: Array, moves: Any, left: Any = None) -> tuple[Any, Any, Array]:
-        """Return each path's choice among its `(k, n)` rates, whether it moves at all, and the time held.
+    def choose(self, walk: Walk, rates: Array, moves: Any, left: Any = None) -> Step:
+        """Choose among each path's `(k, n)` rates.
 
         `moves` numbers the rates' moves. `left` is the time to the horizon; if None, times are not drawn,
         and the time held is its mean.
@@ -114,12 +126,13 @@ class Moves:
         parameters = np.broadcast_to(self.tilt.parameters(walk, moves), rates.shape) if self.tilt else moves
         tilted = rates * self.tilt.factors[parameters] if self.tilt else rates
         if self.guide:
-            tilted = rates * self.guide.factors(places := self.places[:, walk.rows], walk.t, len(rates))
+            tilted = rates * self.guide.factors(self.places[:, walk.rows], walk.t, len(rates))
         tilted = self.alternative(walk, rates) if self.alternative else tilted
         drawn = self.balanced.rates(walk, rates, moves, self.log_weights) if self.balanced else tilted
         running, own, each = np.cumsum(drawn, axis=0), rates.sum(axis=0), np.arange(len(walk))
         total = running[-1]
-        chosen = (running[:-1] <= hashed_uniforms(self.key, walk, 2 * walk.step) * total).sum(axis=0)
+        point = hashed_uniforms(self.key, walk, 2 * walk.step) * total
+        chosen = (running[:-1] <= point).sum(axis=0)
         if left is None:
             moving = own > 0
             held, exposed = np.where(moving, 1 / own, 0), np.where(moving, 1 / total, 0)
@@ -138,12 +151,16 @@ class Moves:
             self.balanced.log_weights[walk.rows] += log_weights(tilted, tilted.sum(axis=0))
             made = np.broadcast_to(moves, rates.shape)[chosen, each]
             self.balanced.last[walk.rows[moving]] = made[moving]
-        if self.guide:
-            self.places[:, walk.rows] = np.where(moving, self.guide.successors[places, chosen], places)
         if self.ledger:
             self.ledger.add(walk.rows, parameters[chosen, each], moving.astype(float))
             self.ledger.add(walk.rows, parameters, rates * exposed, exposure=True)
-        return chosen, moving, held
+        return Step(chosen, moving, held, (running[chosen, each] - point) / drawn[chosen, each])
+
+    def follow(self, walk: Walk, choices: Any, made: Any) -> None:
+        """Keep the guide's ways in step with the moves that were made."""
+        if self.guide:
+            places = self.places[:, walk.rows]
+            self.places[:, walk.rows] = np.where(made, self.guide.successors[places, choices], places)
 
 
 @attrs.frozen

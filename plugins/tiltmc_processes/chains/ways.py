@@ -14,8 +14,10 @@ _MOST_NEIGHBOURS = 4  # a list of states in so few species is small
 
 def species_read(model: Any, formula: Formula) -> Species:
     """Return which species each entry of a formula reads, `(*shape, species)`."""
-    size = len(model.species)
-    assembly = Assembly({"x": 1 + np.arange(size)} | {name: 1 + at for at, name in enumerate(model.species)})
+    size = len(model.layout.names)
+    assembly = Assembly(
+        {"t": 0, "x": 1 + np.arange(size)} | {name: 1 + at for at, name in enumerate(model.layout.names)}
+    )
     places = formula.assemble(assembly)[0]
     reads = np.eye(len(assembly.registers), size, -1, dtype=bool)
     for _, result, *inputs in assembly.instructions:
@@ -41,13 +43,19 @@ def _widened(sets: Species, neighbours: Species, most: int) -> Species:
 
 
 def _influences(model: Any) -> Species:
-    """Return, for each species, those that the rates of its reactions read."""
-    return (model.changes != 0).astype(float) @ species_read(model, model.rates) > 0
+    """Return, for each species, those that the rates of its reactions read, and all that an event on it may involve."""
+    influences = (model.changes != 0).astype(float) @ species_read(model, model.rates) > 0
+    if events := model.scheme.events:
+        written = np.concatenate(events.targets)
+        read: Any = np.vstack([species_read(model, one) for one in (events.triggers, *events.actions)]).any(axis=0)
+        read[written] = True
+        influences[written] |= read
+    return influences
 
 
 def closed_sets(model: Any, ways: Species) -> Species:
     """Widen each way's species until they form a chain of their own, whatever the others do."""
-    return _widened(ways, _influences(model), len(model.species))
+    return _widened(ways, _influences(model), len(model.layout.names))
 
 
 def small_sets(model: Any, ways: Species) -> Species:

@@ -15,6 +15,8 @@ from tiltmc import (
     Model,
     Notice,
     Paths,
+    Points,
+    Schedule,
     StepModel,
     Trait,
     changed,
@@ -24,6 +26,7 @@ from tiltmc import (
 )
 from tiltmc_processes.formulas import scalar
 from tiltmc_processes.payoffs.alternatives import alternatives
+from tiltmc_processes.payoffs.curves import TIMES, points_of, values_along
 from tiltmc_processes.payoffs.dates import undated
 from tiltmc_processes.payoffs.rule import JumpingModel, Rule
 
@@ -57,6 +60,7 @@ class Expression:
     value: str | float = key("An expression of `x`, and of `t` and `path` if the model has them.", kw_only=False)
     constants: Constants | None = key("Named numbers, vectors and matrices.", default=None)
     discount: bool = key("Discount from the maturity, at the asset model's rate.", default=False)
+    times: Schedule | None = key(TIMES, default=None)
 
     @cached_property
     def _formula(self) -> _Compiled:
@@ -66,7 +70,14 @@ class Expression:
     def offers(self) -> tuple[Trait, ...]:
         return (Trait.CONTINUOUS,) if Formula.is_continuous(str(self.value)) else ()
 
+    def points(self, model: Model) -> list[tuple[float, Any, Any]]:
+        return points_of(self, model)
+
+    def along(self, model: Model, points: Points) -> Array | None:
+        return values_along(self, model, points)
+
     def check(self, model: Model) -> list[Notice]:
+        self.points(model)
         dated = self.reads_dates(model.layout)
         if self.discount and model.layout.rate is None:
             raise JobError("this model has no interest rate to discount at", "discount")
@@ -111,6 +122,7 @@ class Condition:
 
     when: str = key("A condition on `x`, and on `t` and `path` if the model has them.", kw_only=False)
     constants: Constants | None = key("Named numbers, vectors and matrices.", default=None)
+    times: Schedule | None = key(TIMES, default=None)
 
     offers: ClassVar = (Trait.EVENT,)
 
@@ -118,7 +130,14 @@ class Condition:
     def _formula(self) -> _Compiled:
         return _Compiled(self.when, self.constants, "when", condition=True)
 
+    def points(self, model: Model) -> list[tuple[float, Any, Any]]:
+        return points_of(self, model)
+
+    def along(self, model: Model, points: Points) -> Array | None:
+        return values_along(self, model, points)
+
     def check(self, model: Model) -> list[Notice]:
+        self.points(model)
         return list(undated(model, "`path`")) if self.reads_dates(model.layout) else []
 
     def constant(self, model: Model) -> float | None:

@@ -15,6 +15,7 @@ from tiltmc import (
     Notice,
     Paths,
     Problem,
+    Schedule,
     StepModel,
     Trait,
     changed,
@@ -27,8 +28,9 @@ from tiltmc_processes.diffusions.corridors import Corridor, between
 from tiltmc_processes.diffusions.passage import Passage, boundary, timetable
 from tiltmc_processes.formulas import Text, present, scalar
 from tiltmc_processes.payoffs.alternatives import alternatives
+from tiltmc_processes.payoffs.curves import TIMES, points_of
 from tiltmc_processes.payoffs.dates import undated
-from tiltmc_processes.payoffs.rule import DEAD_END, JumpingModel, Rule
+from tiltmc_processes.payoffs.rule import DEAD_END, JumpingModel, RenewingModel, Rule, State, renewal_of
 
 
 @component
@@ -40,6 +42,11 @@ class AbstractPassage:
         default=100_000,
         least=1,
     )
+    back_to: str | None = key(
+        "On a chain, a condition that ends a path as `stop` does, but only once the path has been away from it.",
+        default=None,
+    )
+    times: Schedule | None = key(TIMES, default=None)
 
     @property
     def _texts(self) -> tuple[Text | None, ...]:
@@ -47,6 +54,9 @@ class AbstractPassage:
 
     def _constants(self, layout: Layout) -> Constants:
         return {**layout.constants, **(self.constants or {})}
+
+    def points(self, model: Any) -> list[tuple[float, Any, Any]]:
+        return points_of(self, model)
 
     def _rule(self, model: Any, **texts: Text | None) -> Rule:
         layout = model.layout
@@ -59,6 +69,11 @@ class AbstractPassage:
             for name, text in {"stop": self.stop, **texts}.items()
             if text is not None
         }
+        if self.back_to:
+            if not supports(model, RenewingModel):
+                raise JobError("needs a network, `ctmc` or `markov-chain`", "back_to")
+            counts = present(layout, time=False)
+            formulas["back"] = scalar(self.back_to, counts, self._constants(layout), "back_to", condition=True)
         return Rule(**formulas, max_steps=self.max_steps if layout.horizon is None else None).on(model)
 
     def timetable(self, model: Any, times: Array) -> Array:
@@ -93,7 +108,7 @@ class Hit(AbstractPassage):
         return self._rule(model, target=self.target)
 
     def check(self, model: Any) -> Iterator[Notice]:
-        rule = self.watcher(model)
+        rule, _ = self.watcher(model), self.points(model)
         if rule.dead is not None and model.layout.horizon is None and rule.dead[model.starts].all():
             yield DEAD_END
         if not supports(model, StepModel):
@@ -128,7 +143,8 @@ class Hit(AbstractPassage):
         return between(found, model.layout.shape, times, scan) if found and not model.layout.names else None
 
     def stated(self, model: Any) -> dict[str, Any] | None:
-        return {"target": self.target, "stop": self.stop, "constants": self.constants}
+        keys = {"target": self.target, "stop": self.stop, "constants": self.constants}
+        return keys | ({"back_to": self.back_to} if self.back_to else {})
 
     def branches(self, model: Any) -> list["Hit"]:
         variables, constants = present(model.layout), self._constants(model.layout)
@@ -145,10 +161,15 @@ class Accumulate(AbstractPassage):
     """
 
     rate: Text = key("An expression of `x` and `t`, taken at the start of each step.", default=1.0, kw_only=False)
+    renew_at: State | None = key(
+        "For a chain with no horizon, the state at which cycles renew: counts, or a listed state. If absent, it is "
+        "where a pilot spends most time, and cycles are used only if paths are long.",
+        default=None,
+    )
 
     @property
     def offers(self) -> tuple[Trait, ...]:
-        return (Trait.ENDING,) if self.stop else ()
+        return (Trait.ENDING,) if self.stop or self.back_to else ()
 
     @property
     def _texts(self) -> tuple[Text, str | None]:
@@ -158,13 +179,28 @@ class Accumulate(AbstractPassage):
         return self._rule(model, rate=self.rate)
 
     def realised(self) -> "Accumulate":
-        return _Realised(self.rate, stop=self.stop, constants=self.constants, max_steps=self.max_steps)
+        return _Realised(
+            self.rate, stop=self.stop, back_to=self.back_to, constants=self.constants, max_steps=self.max_steps
+        )
+
+    def renews(self, model: Any) -> bool:
+        """Tell whether its mean is a ratio over cycles, as nothing depends on the time."""
+        timeless = model.layout.horizon is None and supports(model, RenewingModel) and not model.timed
+        return timeless and bool(self.stop) and not self.back_to and not self.watcher(model).timed
 
     def check(self, model: Any) -> None:
         rule, between = self.watcher(model), model.moving_between_jumps if supports(model, JumpingModel) else ()
         for name, formula in (("rate", rule.rate), ("stop", rule.stop)):
             if formula and (moving := formula.variables & set(between)):
                 raise JobError(f"cannot use `{min(moving)}`, which changes between this model's jumps", name)
+        self.points(model)
+        if self.renew_at is not None:
+            if not self.renews(model):
+                raise JobError(
+                    "needs a chain with a `stop`, and with no horizon, `t`, timed event or `back_to`", "renew_at"
+                )
+            if Hit(self.stop or "", constants=self.constants).constant(model.renewed(renewal_of(model, self.renew_at))):
+                raise JobError("must be a state in which `stop` does not hold", "renew_at")
 
     def constant(self, model: Any) -> float | None:
         return 0.0 if self.stop and Hit(self.stop, constants=self.constants).constant(model) == 1 else None

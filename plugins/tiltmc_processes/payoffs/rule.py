@@ -1,12 +1,13 @@
 """The watcher of the payoffs that are written as expressions."""
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import attrs
 import numpy as np
 
-from tiltmc import CUT_SHORT, Array, Assembly, Formula, Notice, Walk, note, supports
+from tiltmc import CUT_SHORT, Array, Assembly, Formula, JobError, Layout, Notice, Points, Walk, note, supports
 
 DEAD_END = Notice(
     "dead-end",
@@ -43,6 +44,53 @@ class StatedEvent(Protocol):
         """Return the texts `target` and `stop`, their `constants`, and `final` if only the horizon is looked at."""
 
 
+State: TypeAlias = int | str | Mapping[str, int]
+
+
+class RenewingModel(Protocol):
+    """A chain whose paths can be cut into cycles at their returns to one state, unless it is `timed`.
+
+    A state is a column of the walk's own, `(m,)`.
+    """
+
+    timed: bool
+    layout: Layout
+
+    def renewed(self, state: Array | None = None) -> Any:
+        """Return a chain in continuous time with the same mean totals, that starts in a state or else as this one."""
+
+    def state_of(self, given: State) -> Array:
+        """Read a state as a job gives it."""
+
+    def shown(self, state: Array) -> State:
+        """Write a state as a job would."""
+
+    def condition_at(self, state: Array) -> str:
+        """Return an expression that holds in this state alone."""
+
+    def sojourns(self, states: Array) -> Array:
+        """Return the mean time for which a path stays in each of `(m, n)` states."""
+
+    def onward(self, states: Array, points: Points) -> Any:
+        """Return the noise of untilted paths that go on from `(m, n)` states."""
+
+    def listed_total(self, rule: "Rule") -> tuple[float, bool]:
+        """Return a size that the rule's mean total is known to reach, and whether a path can fail to end."""
+
+
+def renewal_of(model: RenewingModel, given: State) -> Array:
+    try:
+        return model.state_of(given)
+    except JobError as error:
+        raise error.under("renew_at") from None
+
+
+def worth_of(model: Any, value: Formula, states: Array) -> Array:
+    """Return the size of a value's mean integral over a stay in each state, which is never 0."""
+    size = np.abs(value(Walk(model, None, states, np.arange(states.shape[1])).variable, states.shape[1]))
+    return np.maximum(size * np.where((stays := model.sojourns(states)) > 0, stays, 1), 1e-200)
+
+
 class GuidingModel(Protocol):
     """A model that knows better than a condition's margin how far each state is from the target."""
 
@@ -56,7 +104,7 @@ class Rule:
     The value is 1 at the target, or else the integral of `rate`. A `passive` rule only gives scores. With a
     `level`, a path also ends when its score gets there. For listed states, `scores` replaces the target's
     margin, and `dead` marks those from which the rule can never end a path. With `clocked`, holding times
-    are drawn even where their means would do.
+    are drawn even where their means would do. `back` counts as `stop` once a path has been where it does not hold.
     """
 
     target: Formula | None = None
@@ -68,6 +116,7 @@ class Rule:
     scores: Array | None = None
     dead: Any = None
     clocked: bool = False
+    back: Formula | None = None
 
     @cached_property
     def timed(self) -> bool:
@@ -120,6 +169,9 @@ class Rule:
         if self.timed and walk.step and supports(walk.model, JumpingModel) and walk.model.moving_between_jumps:
             earlier = self._before_the_jump(walk)
             hit, stopped = np.where(earlier.any(axis=0), earlier, [hit, stopped])
+        if self.back:
+            back, away = self.back(walk.variable, count), memory.get("away", 0.0)
+            stopped, memory["away"] = np.maximum(stopped, back * away), np.maximum(away, 1 - back)
         # An undefined condition ends its path with the value NaN, which is an error.
         memory["value"] = np.where(hit == 1, 1.0, (memory["value"] if self.rate else hit) + 0 * stopped)
         counts = (hit != 0) | (stopped == 0) | (walk.step == 0)
