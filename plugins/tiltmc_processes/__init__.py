@@ -39,7 +39,7 @@ from tiltmc_processes.payoffs.dates import undated
 from tiltmc_processes.payoffs.final import Condition, Expression
 from tiltmc_processes.payoffs.passage import Accumulate, Hit
 from tiltmc_processes.payoffs.rule import RenewingModel, StatedEvent
-from tiltmc_processes.payoffs.steady import RENEWING, Entry, SteadyState
+from tiltmc_processes.payoffs.steady import SteadyState
 from tiltmc_processes.sbml.model import Sbml
 from tiltmc_processes.vectors.correlation import Correlation, NumberOrMatrix
 from tiltmc_processes.vectors.density import Density
@@ -52,7 +52,6 @@ __all__ = [
     "ARRIVALS",
     "CHAIN",
     "OWN_KERNEL",
-    "RENEWING",
     "AbstractDiffusion",
     "Accumulate",
     "Arrivals",
@@ -68,7 +67,6 @@ __all__ = [
     "Ctmc",
     "Density",
     "DiffusionModel",
-    "Entry",
     "Expression",
     "Function",
     "Gaussian",

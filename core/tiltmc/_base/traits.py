@@ -43,5 +43,6 @@ class Trait(StrEnum):
     NORMALIZING = "an estimator that normalizes the weights"
     CHOOSING = "an estimator that chooses the method itself"
     STRATEGIC = "an estimator that asks strategies, such as `auto`"
+    RENEWING = "an estimator that takes a ratio over cycles, as `auto` does"
     ON_REQUEST = "a measure that is tuned only where a job or a strategy asks for it"
     INDEPENDENT = "independent samples"

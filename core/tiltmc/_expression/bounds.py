@@ -35,7 +35,9 @@ class _Arithmetic:
         self._tape = tape
 
     def _do(self, operation: str, *inputs: Node | float) -> Node:
-        return self._tape.apply(operation, *(a if isinstance(a, Node) else self._tape.constant(a) for a in inputs))
+        return self._tape.apply(
+            operation, *(self._tape.constant(a) if isinstance(a, int | float) else a for a in inputs)
+        )
 
     def _corners(self, operation: str, a: Range, b: Range) -> Range:
         values = [self._do(operation, one, other) for one in dict.fromkeys(a) for other in dict.fromkeys(b)]

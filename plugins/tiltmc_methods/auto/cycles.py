@@ -37,7 +37,7 @@ from tiltmc_methods.selection.choice import choose
 from tiltmc_methods.selection.laws import integrand_of, measure_names, method_of, sampler_of
 from tiltmc_methods.selection.trial import tried
 from tiltmc_methods.strategies.paths import PLAIN
-from tiltmc_processes import Accumulate, Entry, Hit
+from tiltmc_processes import Accumulate, Hit
 
 _LOOK = 256  # plain paths that show whether cycles end
 _FIRST_LOOK = 8192  # a cycle's length has a long tail, which fewer samples may not show
@@ -62,6 +62,8 @@ class LongRunPayoff(Protocol):
     """A payoff that asks for the long-run mean of its `value`."""
 
     def value_at(self, model: Any, state: Array) -> float: ...
+
+    def entry(self, model: Any, excess: str, home: str) -> Hit: ...
 
 
 @attrs.frozen(eq=False)
@@ -220,7 +222,7 @@ def _long_run(run: Run) -> Estimate:
             run.diagnostics["renew_at"] = run.problem.model.shown(cycles.state)
             return attrs.evolve(run.read(None), notices=(_NEVER_BACK,))
     value = f"({payoff.value}\n) - {usual!r}" if usual else str(payoff.value)
-    entry = Problem(model, Entry(value, worth=value, chain=model, back_to=home, **keys))
+    entry = Problem(model, payoff.entry(model, value, home))
     rest = Problem(model, Accumulate(value, stop=home, **keys))
     excess = cycles.factor("integral over a cycle", entry, lambda law: _Excursion(law, rest))
     floor = cycles.audit(excess.name, Problem(model, Accumulate(value, back_to=home, **keys)))[1]

@@ -12,7 +12,6 @@ from tiltmc_methods.estimators.two_stage import TwoStage
 from tiltmc_methods.multilevel.estimator import Multilevel
 from tiltmc_methods.multilevel.refining import refined_estimate
 from tiltmc_methods.selection.laws import measure_names, method_of
-from tiltmc_processes import RENEWING
 
 _ATTEMPTS, _LAST_ATTEMPT = 3, 0.3  # a tilt on paths is tuned afresh while twice as much budget is left as was spent
 _FEWEST_FOR_A_FALLBACK = 50_000  # evaluations, under which splitting cannot reach a rare event
@@ -39,7 +38,7 @@ class Auto:
         Trait.ONE_LAW,
         Trait.REFINING,
         Trait.STRATEGIC,
-        RENEWING,
+        Trait.RENEWING,
     )
     defaults: ClassVar = {**DEFAULTS, "sampler": ["sobol", "pseudo"]}
 

@@ -121,7 +121,7 @@ class AbstractChain(ABC):
         limit = np.minimum(
             noise.next_edge(walk.t, horizon) if self._pauses(walk.watcher) else horizon, self.next_pause(walk.t)
         )
-        step = noise.choose(walk, rates, moves, limit - walk.t if self._timed(walk.watcher) else None)
+        step = noise.candidate(walk, rates, moves, limit - walk.t if self._timed(walk.watcher) else None)
         endless = np.isinf(limit)
         later = np.where(step.moving | endless, walk.t + step.held, limit) if self.continuous else walk.t + 1
         state, lost = self.completed(walk, noise, step, rates, moves, later), ~step.moving & endless

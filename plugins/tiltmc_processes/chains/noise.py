@@ -117,8 +117,14 @@ class Moves:
             self.ledger.add(rows[:, None], np.flatnonzero(exposures), exposures[exposures > 0], exposure=True)
         return chosen
 
-    def choose(self, walk: Walk, rates: Array, moves: Any, left: Any = None) -> Step:
-        """Choose among each path's `(k, n)` rates.
+    def choose(self, walk: Walk, rates: Array, moves: Any, left: Any = None) -> tuple[Any, Any, Array]:
+        """Return each path's choice among its `(k, n)` rates, whether it moves at all, and the time held."""
+        chosen, moving, held, _ = self.candidate(walk, rates, moves, left)
+        self.follow(walk, chosen, moving)
+        return chosen, moving, held
+
+    def candidate(self, walk: Walk, rates: Array, moves: Any, left: Any = None) -> Step:
+        """Choose a move that may yet be rejected. `follow` must then be told what was made.
 
         `moves` numbers the rates' moves. `left` is the time to the horizon; if None, times are not drawn,
         and the time held is its mean.

@@ -9,11 +9,9 @@ from tiltmc_processes.formulas import Text, present, scalar
 from tiltmc_processes.payoffs.passage import Accumulate, Hit
 from tiltmc_processes.payoffs.rule import RenewingModel, Rule, State, renewal_of, worth_of
 
-RENEWING = "an estimator that takes a ratio over cycles, as `auto` does"
-
 
 @component
-class Entry(Hit):
+class _Entry(Hit):
     """A `hit` that counts by the size of what `worth` adds up to while a path stays where it met the target.
 
     A way that is seldom taken, but slow to be repaired, then gets its due from a tilt and from an audit.
@@ -47,7 +45,7 @@ class SteadyState:
         "The steps after which a cycle is cut short. That makes the result unreliable.", default=100_000, least=1
     )
 
-    needs: ClassVar = (RENEWING,)
+    needs: ClassVar = (Trait.RENEWING,)
     offers: ClassVar = (Trait.ENDING,)
 
     def _formula(self, layout: Layout) -> Formula:
@@ -70,6 +68,12 @@ class SteadyState:
 
     def value_at(self, model: Any, state: Array) -> float:
         return float(self._formula(model.layout)(Walk(model, None, state[:, None], np.arange(1)).variable, 1)[0])
+
+    def entry(self, model: Any, excess: str, home: str) -> Hit:
+        """Return the payoff of a cycle's first coming to a state in which `excess` is not 0."""
+        return _Entry(
+            excess, worth=excess, chain=model, back_to=home, constants=self.constants, max_steps=self.max_steps
+        )
 
     def watcher(self, model: Any) -> Rule:
         """A path gives the integral of the value."""

@@ -273,7 +273,7 @@ class Reading:
         flows = [self._flow(*pair) for pair in self._reactions.items()]
         events = [(at, one) for at, one in enumerate(self._model.getListOfEvents()) if one.getNumEventAssignments()]
         happenings = [self._happening(one, named(one, "event", at), horizon) for at, one in events]
-        definitions = {name: one for name, one in self._known.items() if isinstance(one, Formula)}
+        definitions = {name: one for name, one in self._known.items() if name in self._texts}
         constants = {name: one for name, one in self._known.items() if name not in definitions}
         # In a job, `e` must not be Euler's number where the file has a species of that name.
         for name in {*self._counted, *self._rules} - {
