@@ -52,8 +52,10 @@ def main():
     gene, mean = {"type": "sbml", "file": GENE, "horizon": HORIZON}, -10 * math.expm1(-0.2 * HORIZON)
     ready, theirs = _peer()
     heading("gene.xml", "tiltmc", "GillesPy2", "GillesPy2 / tiltmc")
-    seconds = timed(ours(gene, expression("mRNA", times={"count": HORIZON}), samples=PATHS), mean).seconds
-    row(f"the mean at {HORIZON} times, from {PATHS:,} paths", *map(figure, (seconds, theirs, theirs / seconds)))
+    for name, estimator in (("plain", {"type": "crude", "search": False}), ("`auto`", "auto")):
+        run = ours(gene, expression("mRNA", times={"count": HORIZON}), samples=PATHS, estimator=estimator)
+        seconds = timed(run, mean).seconds
+        row(f"the mean at {HORIZON} times, {PATHS:,} paths, {name}", *map(figure, (seconds, theirs, theirs / seconds)))
     chance = stats.poisson.sf(34, mean)
     seconds, projected = timed(ours(gene, event("mRNA >= 35")), chance).seconds, theirs / PATHS * 196**2 / chance
     row(
