@@ -172,5 +172,7 @@ def execute(
         estimate = _estimated(run := Run(pipeline, stages, runner), mover, wanted)
         for analysis in catalog().analyses.values():
             estimate = analysis(run, estimate)
-        estimate = runs.reported(estimate, pipeline.payoff.on_error) if runs else estimate
+        if runs:
+            run.evaluations = max(run.evaluations, runs.made)  # a batch may have been cut short
+            estimate = runs.reported(estimate, pipeline.payoff.on_error)
     return _result(job, run, estimate.noting(*unsaved))

@@ -81,7 +81,7 @@ class Identity:
         roots = {path: value for kind, part in parts.items() for path, value in _foreign(kind, part)}
         plugins = {base.__module__.partition(".")[0] for part in parts.values() for base in type(part).__mro__}
         identity = cls(_keys(job), [], roots, plugins, digests(roots, plugins))
-        dear = Trait.SOLVER in offers(parts["payoff"])
+        dear = job.settings.costly or Trait.SOLVER in offers(parts["payoff"])
         if not dear and any(path.startswith(("model", "payoff")) for path in roots):
             identity.fingerprint = _fingerprint(Problem(parts["model"], parts["payoff"]).prepared())
             identity.forget_state()

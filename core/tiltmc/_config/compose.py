@@ -93,9 +93,18 @@ def _started(named: Mapping[str, Any], start: Start, notices: list[Notice]) -> d
     return dict(named)
 
 
+def _check_costly(job: Job) -> None:
+    _check_event(job, "costly")
+    named = [kind for kind in _CHOICES if kind in job.components and Trait.CHOOSING not in offers(job.components[kind])]
+    for name in named + [name for name in ("sensitivities", "start_from") if getattr(job.settings, name)]:
+        raise JobError(f"has a method of its own, which takes no `{name}`; leave one of the two out", "costly")
+
+
 def compose(job: Job) -> tuple[dict[str, Any], frozenset[str], list[Notice]]:
     """Return a component of each kind, the kinds that the job chose itself, and the components' notices."""
     named, start, notices = dict(job.components), job.settings.start, list[Notice]()
+    if job.settings.costly:
+        _check_costly(job)
     if job.settings.design_points:
         _check_event(job, "design_points")
     choosing = "optimizer" not in named and ("estimator" not in named or Trait.CHOOSING in offers(named["estimator"]))

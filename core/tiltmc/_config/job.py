@@ -25,6 +25,8 @@ from tiltmc._protocols.model import Model, composed
 from tiltmc._protocols.payoff import JointPayoff
 
 DEFAULT_REL_TOL = 0.01  # two digits, in a second or so
+_IF_COSTLY = {"max_evaluations": 1500, "max_seconds": 1e9}  # thirty years stand for no limit
+_COSTLY_REL_TOL = 0.1  # a reliability index to 0.03
 
 
 @component
@@ -74,6 +76,11 @@ class Settings:
         "Keys to differentiate in, such as `model.spot`; `KEY^2` and `KEY*KEY` give second derivatives.", default=None
     )
     design_points: bool = key("Also find an event's design points, with their importance factors.", default=False)
+    costly: bool = key(
+        "Spend the fewest evaluations on an event. The defaults become `rel_tol = 0.1`, `max_evaluations = 1500` and "
+        "no limit on time.",
+        default=False,
+    )
     start_from: str | Start | None = key(
         "A result, or its file, whose measure tuning starts from. The optimizer `fixed` uses it as it is.",
         default=None,
@@ -220,6 +227,7 @@ def make_job(table: ReadOnlyTable) -> Job:
             given["start_from"] = Start.of(given["start_from"])
         except JobError as error:
             raise error.under("start_from") from None
+    costly = build(given, Settings).costly
     if not given.keys() & {"rel_tol", "abs_tol", "samples"}:
-        given["rel_tol"] = DEFAULT_REL_TOL
-    return Job(components, build(given, Settings), seeded)
+        given["rel_tol"] = _COSTLY_REL_TOL if costly else DEFAULT_REL_TOL
+    return Job(components, build(_IF_COSTLY | given if costly else given, Settings), seeded)

@@ -70,4 +70,4 @@ class Budget:
         short = f"at a half-width of {estimate.half_width:.3g}, with {settings.tolerance(estimate.value):.3g} asked for"
         short = f"after {estimate.samples:,} of {settings.samples:,} samples" if settings.samples else short
         message = f"`{budget}` ran out {short if estimate.samples else 'at once'}. Raise it, or ask for less."
-        return estimate.noting(Notice("budget", message))
+        return estimate.noting(Notice("budget", message, doubts=settings.costly))

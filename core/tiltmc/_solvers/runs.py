@@ -41,6 +41,10 @@ class Runs:
     _logged: dict[str, Table] = attrs.field(factory=dict)
     _known: dict[str, Table] = attrs.field(factory=dict)
 
+    @property
+    def made(self) -> int:
+        return len(self._known)
+
     def remember(self, entries: Iterable[Table]) -> None:
         """Take a log's entries. A run that has since been repeated with success no longer counts as failed."""
         usable = (entry for entry in entries if not ("error" in entry and self.attempt.stop))

@@ -11,6 +11,7 @@ from tiltmc_methods.estimators.splitting import unreached
 from tiltmc_methods.estimators.two_stage import TwoStage
 from tiltmc_methods.multilevel.estimator import Multilevel
 from tiltmc_methods.multilevel.refining import refined_estimate
+from tiltmc_methods.reliability.costly import costly_estimate
 from tiltmc_methods.selection.laws import measure_names, method_of
 
 _ATTEMPTS, _LAST_ATTEMPT = 3, 0.3  # a tilt on paths is tuned afresh while twice as much budget is left as was spent
@@ -43,6 +44,9 @@ class Auto:
     defaults: ClassVar = {**DEFAULTS, "sampler": ["sobol", "pseudo"]}
 
     def estimate(self, run: Run) -> Estimate:
+        return costly_estimate(run, self._chosen) if run.settings.costly else self._chosen(run)
+
+    def _chosen(self, run: Run) -> Estimate:
         traits = run.pipeline.traits
         if Trait.UNNORMALIZED in traits:
             return SelfNormalized().estimate(run).noting(choice="`self-normalized`: the density has no known constant")

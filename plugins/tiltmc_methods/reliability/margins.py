@@ -5,7 +5,7 @@ from functools import partial
 import attrs
 import numpy as np
 
-from tiltmc import Array, MarginsPayoff, Oracle, Problem, Run, supports
+from tiltmc import Array, MarginsPayoff, Oracle, Problem, Run, RunError, supports
 from tiltmc_methods.measures.mean_shift import Shifts
 from tiltmc_methods.reliability.nearest import Ways, score_of
 
@@ -22,6 +22,13 @@ def _rows(problem: Problem, apart: bool, normals: Array) -> Array:
         scores = score_of(margins, ways)
     margins = np.nan_to_num(margins, nan=-UNDEFINED, neginf=-UNDEFINED, posinf=UNDEFINED)
     return np.column_stack([np.where(np.isnan(scores), np.nan, score_of(margins, ways) > 0), margins])
+
+
+def refuse_undefined(problem: Problem, normals: Array, values: Array) -> None:
+    if (undefined := np.isnan(values)).any():
+        state = problem.paths(normals[undefined][:1], strict=False).x[0]
+        shown = np.array2string(state, threshold=12, separator=", ", precision=6)
+        raise RunError(f"the event's margin was NaN at x = {shown}. Give it a value there, or cut the inputs.")
 
 
 @attrs.frozen(eq=False)

@@ -1,0 +1,146 @@
+"""Correct a surrogate's figure by true evaluations, which also set the interval.
+
+A pool of free points has weights `w`, and the surrogate's chances `h` of the rare side. A round evaluates `n` of them,
+drawn with known chances `r > 0`. Then `sum(w h) + mean(w (rare - h) / r)` is unbiased, whatever the surrogate is: it
+is the difference estimator of survey sampling (Sarndal, Swensson and Wretman, 1992, section 6.3).
+"""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from tiltmc import Array
+from tiltmc_methods.reliability.region import Normal, Region, drawn, mixture_for, systematic
+from tiltmc_methods.reliability.surrogate import Evaluated, Study
+
+_HALO = 1.5  # times the rare side's probability: it and its surroundings are audited evenly, however sure the surrogate
+_ANYWHERE = 0.1  # the share of a round that goes to the widened normals, and to any point of the pool
+_CAUTION = 1.5  # the surrogate's standard deviations are taken as this much too small
+_UNSEEN = 2.0  # mistakes that a round allows for, beyond those that it finds
+_PILOT, _MOST_POOL, _MOST_NUMBERS = 2048, 2**18, 2**23
+_POOL_ERROR = 0.2  # of the standard error that is asked for
+
+
+@attrs.frozen
+class Round:
+    """`value` is the event's probability. `unseen` is what one more mistake would move it by.
+
+    `weight` was fixed before the round was seen, and so combining rounds by it adds no bias.
+    """
+
+    count: int
+    weight: float
+    value: float
+    variance: float
+    unseen: float
+    surprise: bool
+
+
+def combined(rounds: Sequence[Round]) -> tuple[float, float]:
+    """Return the value and its standard error."""
+    _, weights, values, variances, unseen, _ = np.array([attrs.astuple(one) for one in rounds]).T
+    weights /= weights.sum()
+    return float(weights @ values), float(np.sqrt(weights**2 @ variances + _UNSEEN * (weights * unseen).max() ** 2))
+
+
+@attrs.frozen(eq=False)
+class Pool:
+    """The points are in the order of their `certainty`. `wide` marks those of the widened normals."""
+
+    points: Array
+    weights: Array
+    certainty: Array
+    wide: Array
+    chances: Array
+
+    @classmethod
+    def _drawn(cls, study: Study, parts: Sequence[Normal], count: int) -> "Pool":
+        from scipy.special import ndtr
+
+        points, log_weights, origins = drawn(parts, count, study.generator)
+        order = np.argsort(-(certainty := study.surrogate.certainty(points)), kind="stable")
+        weights = np.exp(log_weights[order]) / count
+        return cls(points[order], weights, certainty[order], origins[order] == 0, ndtr(certainty[order]))
+
+    @classmethod
+    def of(cls, study: Study, region: Region, reach: float, error: float) -> "Pool":
+        """Draw enough points for this relative `error`. A pilot, whose weights are surer than particles, fits the law."""
+        parts = mixture_for(region.points, np.ones(len(region.points)), reach)
+        pilot = cls._drawn(study, parts, _PILOT * (1 + study.dim // 32))
+        needs = pilot.weights * pilot._rates
+        rows = needs > 1e-9 * needs.max()
+        parts += mixture_for(pilot.points[rows], needs[rows], reach)[1:]
+        spread = len(pilot.weights) * pilot.variance / max(pilot.mass**2, 1e-300)
+        most = min(_MOST_POOL, _MOST_NUMBERS // study.dim)
+        return cls._drawn(study, parts, int(np.clip(spread / (_POOL_ERROR * error) ** 2, 2 * _PILOT, most)))
+
+    @property
+    def mass(self) -> float:
+        return float(self.weights @ self.chances)
+
+    @property
+    def variance(self) -> float:
+        return float(len(self.weights) * np.var(self.weights * self.chances))
+
+    @property
+    def _core(self) -> Array:
+        return np.cumsum(self.weights) - self.weights <= _HALO * self.mass
+
+    @property
+    def _doubts(self) -> Array:
+        from scipy.special import ndtr
+
+        return np.sqrt(ndtr(-np.abs(self.certainty) / _CAUTION))
+
+    @property
+    def _rates(self) -> Array:
+        """How densely to audit each point's probability: as the root of the chance of a mistake, over a floor."""
+        return 0.25 * self._core + self._doubts
+
+    @property
+    def odds(self) -> Array:
+        """The chance that a draw of the audit is of each point."""
+        aimed = self.weights * self._rates + 1e-300
+        anywhere = self.wide + 0.01
+        return (1 - _ANYWHERE) * aimed / aimed.sum() + _ANYWHERE * anywhere / anywhere.sum()
+
+    @property
+    def unseen(self) -> float:
+        """What one mistake in the core, where the surrogate is sure, would add to the sum of a round's terms."""
+        return float(self.weights @ self._rates / (0.25 * (1 - _ANYWHERE)))
+
+    @property
+    def expected(self) -> float:
+        """The variance of one term, if the surrogate's chances are right."""
+        return float(np.sum(self.weights**2 * self.chances * (1 - self.chances) / self.odds))
+
+    def needed(self, stderr: float) -> float:
+        """Return the size of a round that is likely to reach this standard error."""
+        room, linear = max(stderr**2 - self.variance, stderr**2 / 4, 1e-300), self.expected
+        return float((linear + np.sqrt(linear**2 + 4 * room * (_UNSEEN + 0.2) * self.unseen**2)) / (2 * room))
+
+
+def audited(study: Study, pool: Pool, count: int) -> Round:
+    """Even spacing leaves no stratum out by chance. The variance is that of independent draws, which is no smaller."""
+    odds, side = pool.odds, study.surrogate.side
+    picked = systematic(odds, count, study.generator.random())
+    rows, back = np.unique(picked, return_inverse=True)
+    found = study.evaluate(pool.points[rows], strict=True)[back]
+    weights = pool.weights[picked] / odds[picked]
+    _weigh(study, found, np.log(weights + 1e-300))
+    terms = weights * (found.rare(side) - pool.chances[picked])
+    value, mass = pool.mass + terms.mean(), max(pool.mass, 1e-150)
+    return Round(
+        count=count,
+        weight=count / (pool.expected / mass**2 + 0.1),
+        value=value if side > 0 else 1 - value,
+        variance=terms.var(ddof=1) / count + pool.variance,
+        unseen=pool.unseen / count,
+        surprise=bool(np.abs(terms[~found.failed]).max(initial=0) / count > 0.25 * mass),
+    )
+
+
+def _weigh(study: Study, found: Evaluated, log_weights: Array) -> None:
+    problem = study.margins.run.problem
+    problem.weighed(problem.paths(found.points, strict=False), log_weights, "audit")

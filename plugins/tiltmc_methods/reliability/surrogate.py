@@ -1,0 +1,129 @@
+"""A costly event's true evaluations, and the surrogate that is fitted to them."""
+
+import hashlib
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from tiltmc import Array, BudgetSpent
+from tiltmc_methods.reliability.kriging import Kernel, Kriging, Warp, tuned
+from tiltmc_methods.reliability.margins import UNDEFINED, TrueMargins, refuse_undefined
+from tiltmc_methods.reliability.nearest import Ways, score_of
+
+_MOST_POINTS = 600  # a fit takes their cube in time, and a prediction their square
+_RETUNING = 1.25  # the growth of the points after which the kernels are tuned again
+_PLAIN = 256  # samples that tell which side of the boundary is the rarer
+
+
+@attrs.frozen(eq=False)
+class Surrogate:
+    """One process for each margin. It works on the rarer side: `side` is -1 if that is where the event does not hold."""
+
+    processes: Sequence[Kriging]
+    ways: Ways
+    side: int = 1
+
+    def means(self, points: Array) -> Array:
+        return np.column_stack([process.mean(points) for process in self.processes])
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """Return the margins' means and standard deviations, each `(n, m)`."""
+        means, deviations = np.transpose([process(points) for process in self.processes], (1, 2, 0))
+        return means, deviations
+
+    def depth(self, points: Array, benefit: float = 0.0) -> Array:
+        """Return a score that is positive on the rare side, given a `benefit` of so many standard deviations."""
+        means, deviations = self(points) if benefit else (self.means(points), 0.0)
+        return self.side * score_of(means + self.side * benefit * deviations, self.ways)
+
+    def certainty(self, points: Array) -> Array:
+        """Return by how many standard deviations each point is on the rare side."""
+        return self.side * score_of(np.divide(*self(points)), self.ways)
+
+
+@attrs.frozen(eq=False)
+class Evaluated:
+    """`holds` is 1 where the event does. `margins` is `(n, m)`, and NaN where a run failed or gave no finite number."""
+
+    points: Array
+    holds: Array
+    margins: Array
+
+    def __getitem__(self, rows: Array | Sequence[int]) -> "Evaluated":
+        return Evaluated(self.points[rows], self.holds[rows], self.margins[rows])
+
+    def __add__(self, other: "Evaluated") -> "Evaluated":
+        return Evaluated(*map(np.concatenate, zip(attrs.astuple(self), attrs.astuple(other), strict=True)))
+
+    @property
+    def failed(self) -> Array:
+        return np.isnan(self.margins).all(axis=1)
+
+    def rare(self, side: int) -> Array:
+        return self.holds == (side > 0)
+
+
+@attrs.define(eq=False)
+class Study:
+    """`made` holds all the true evaluations, and `taught` those that the surrogate learns from."""
+
+    margins: TrueMargins
+    generator: np.random.Generator
+    made: Evaluated = attrs.field(init=False)
+    taught: Evaluated = attrs.field(init=False)
+    surrogate: Surrogate = attrs.field(init=False)
+    _tunings: dict[int, tuple[Kernel, Warp]] = attrs.field(factory=dict)
+    _tuned_at: int = 0
+
+    def __attrs_post_init__(self) -> None:
+        count = 1 + max(map(max, self.margins.ways))
+        self.made = self.taught = Evaluated(np.empty((0, self.dim)), np.empty(0), np.empty((0, count)))
+
+    @property
+    def dim(self) -> int:
+        return int(self.margins.run.problem.model.noise.dim)
+
+    @property
+    def left(self) -> int:
+        return self.margins.run.evaluations_left
+
+    def evaluate(self, points: Array, *, teach: bool = True, strict: bool = False) -> Evaluated:
+        """Evaluate truly. A checkpoint knows a batch by its points, so a resumed run retraces its steps for nothing."""
+        run, name = self.margins.run, hashlib.sha256(points.tobytes()).hexdigest()[:16]
+        if len(points) > self.left:
+            raise BudgetSpent("max_evaluations")
+        rows = run.once(f"evaluations {name}", lambda: self.margins.evaluate(points))
+        if strict:
+            refuse_undefined(run.problem, points, rows[:, 0])
+        margins = rows[:, 1 : 1 + self.made.margins.shape[1]]
+        found = Evaluated(points, rows[:, 0], np.where(np.abs(margins) < UNDEFINED, margins.clip(-1e100, 1e100), np.nan))
+        self.made += found
+        if teach:
+            self.taught += found
+        return found
+
+    def _kept(self) -> Evaluated:
+        """Of too many points, keep the first ones, and those that the last surrogate puts nearest the boundary."""
+        if len(self.taught.points) <= _MOST_POINTS + self.dim:
+            return self.taught
+        depths = self.surrogate.depth(self.taught.points)
+        ranks = np.where((depths > 0) == self.taught.rare(self.surrogate.side), np.abs(depths), 0)
+        ranks[: _MOST_POINTS // 4 + self.dim] = -1
+        return self.taught[np.argsort(ranks, kind="stable")[: _MOST_POINTS + self.dim]]
+
+    def fit(self, *, afresh: bool = False) -> Surrogate:
+        kept, processes = self._kept(), []
+        if afresh := afresh or len(self.taught.points) >= _RETUNING * self._tuned_at:
+            self._tuned_at = len(self.taught.points)
+        for at, values in enumerate(kept.margins.T):
+            known = ~np.isnan(values)
+            points, values = (kept.points[known], values[known]) if known.any() else (kept.points[:1], -np.ones(1))
+            last, warp = self._tunings.get(at, (None, Warp()))
+            if afresh or not warp.admits(values):
+                self._tunings[at] = tuned(last, points, values, self.generator)
+            processes.append(Kriging.fitted(*self._tunings[at], points, values, kept.points[~known]))
+        surrogate = Surrogate(processes, self.margins.ways)
+        common = np.mean(surrogate.depth(self.generator.standard_normal((_PLAIN, self.dim))) > 0) > 0.5
+        self.surrogate = attrs.evolve(surrogate, side=-1 if common else 1)
+        return self.surrogate
