@@ -11,14 +11,19 @@ import attrs
 import numpy as np
 
 from tiltmc import Array
+from tiltmc_methods.numerics.clusters import far_apart
 from tiltmc_methods.reliability.region import Normal, Region, drawn, mixture_for, systematic
 from tiltmc_methods.reliability.surrogate import Evaluated, Study
 
 _HALO = 1.5  # times the rare side's probability: it and its surroundings are audited evenly, however sure the surrogate
+_FLOOR = 0.25  # as if the surrogate were wrong there once in 16 times
 _ANYWHERE = 0.1  # the share of a round that goes to the widened normals, and to any point of the pool
 _CAUTION = 1.5  # the surrogate's standard deviations are taken as this much too small
 _UNSEEN = 2.0  # mistakes that a round allows for, beyond those that it finds
 _PILOT, _MOST_POOL, _MOST_NUMBERS = 2048, 2**18, 2**23
+_USUAL_ROUND = 40  # times `_UNSEEN`; weights that grow as the count combine rounds as one long one
+_SURPRISE = 0.25  # of the value: one mistake that moves it so far shows that the surrogate lacks something
+_TOWARD, _MOST_TYPICAL = 32, 200  # runs that weigh the failed ones
 _POOL_ERROR = 0.2  # of the standard error that is asked for
 
 
@@ -35,11 +40,12 @@ class Round:
     variance: float
     unseen: float
     surprise: bool
+    failed: int
 
 
 def combined(rounds: Sequence[Round]) -> tuple[float, float]:
     """Return the value and its standard error."""
-    _, weights, values, variances, unseen, _ = np.array([attrs.astuple(one) for one in rounds]).T
+    weights, values, variances, unseen = np.array([[one.weight, one.value, one.variance, one.unseen] for one in rounds]).T
     weights /= weights.sum()
     return float(weights @ values), float(np.sqrt(weights**2 @ variances + _UNSEEN * (weights * unseen).max() ** 2))
 
@@ -96,7 +102,7 @@ class Pool:
     @property
     def _rates(self) -> Array:
         """How densely to audit each point's probability: as the root of the chance of a mistake, over a floor."""
-        return 0.25 * self._core + self._doubts
+        return _FLOOR * self._core + self._doubts
 
     @property
     def odds(self) -> Array:
@@ -108,7 +114,7 @@ class Pool:
     @property
     def unseen(self) -> float:
         """What one mistake in the core, where the surrogate is sure, would add to the sum of a round's terms."""
-        return float(self.weights @ self._rates / (0.25 * (1 - _ANYWHERE)))
+        return float(self.weights @ self._rates / (_FLOOR * (1 - _ANYWHERE)))
 
     @property
     def expected(self) -> float:
@@ -121,8 +127,11 @@ class Pool:
         return float((linear + np.sqrt(linear**2 + 4 * room * (_UNSEEN + 0.2) * self.unseen**2)) / (2 * room))
 
 
-def audited(study: Study, pool: Pool, count: int) -> Round:
-    """Even spacing leaves no stratum out by chance. The variance is that of independent draws, which is no smaller."""
+def audited(study: Study, pool: Pool, count: int) -> tuple[Round, Evaluated]:
+    """Return a round, and those of its points that the surrogate was sure of.
+
+    Even spacing leaves no stratum out by chance. The variance is taken as that of independent draws, which errs high.
+    """
     odds, side = pool.odds, study.surrogate.side
     picked = systematic(odds, count, study.generator.random())
     rows, back = np.unique(picked, return_inverse=True)
@@ -130,17 +139,34 @@ def audited(study: Study, pool: Pool, count: int) -> Round:
     weights = pool.weights[picked] / odds[picked]
     _weigh(study, found, np.log(weights + 1e-300))
     terms = weights * (found.rare(side) - pool.chances[picked])
-    value, mass = pool.mass + terms.mean(), max(pool.mass, 1e-150)
-    return Round(
+    value, mass = pool.mass + terms.mean(), pool.mass
+    done = Round(
         count=count,
-        weight=count / (pool.expected / mass**2 + 0.1),
+        weight=count / (pool.expected + pool.unseen**2 / _USUAL_ROUND + 1e-300),
         value=value if side > 0 else 1 - value,
         variance=terms.var(ddof=1) / count + pool.variance,
         unseen=pool.unseen / count,
-        surprise=bool(np.abs(terms[~found.failed]).max(initial=0) / count > 0.25 * mass),
+        surprise=bool(np.abs(terms[~found.failed]).max(initial=0) / count > _SURPRISE * mass),
+        failed=int(np.count_nonzero(found.failed & ~pool.wide[picked])),
     )
+    return done, found[np.abs(pool.certainty[picked]) > 2 * _CAUTION]
 
 
 def _weigh(study: Study, found: Evaluated, log_weights: Array) -> None:
     problem = study.margins.run.problem
     problem.weighed(problem.paths(found.points, strict=False), log_weights, "audit")
+
+
+def weigh_failures(study: Study, audits: Sequence[Round]) -> None:
+    """Sample where runs may fail and an audit hardly looks, so that the probability of a failed run can be judged.
+
+    That is on the way to the nearest failed runs; and among typical inputs, if a run has failed near the boundary.
+    """
+    if not len(failed := study.made.points[study.made.failed]) or not study.left:
+        return
+    nearest = far_apart(failed, -np.linalg.norm(failed, axis=1), 3, 2.0)
+    parts = [Normal(_TOWARD / 3 / len(nearest), share * point) for point in nearest for share in (0.3, 0.55, 0.8)]
+    if near := sum(one.failed for one in audits):
+        parts.append(Normal(min(4 * sum(one.count for one in audits) / near, _MOST_TYPICAL), np.zeros(study.dim)))
+    points, log_weights, _ = drawn(parts, min(round(sum(part.share for part in parts)), study.left), study.generator)
+    _weigh(study, study.evaluate(points, teach=False), log_weights)

@@ -1,59 +1,195 @@
 """An event's probability from few evaluations: learn a surrogate, probe for what it lacks, and audit it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import attrs
 import numpy as np
 
-from tiltmc import BudgetSpent, Estimate, Notice, Run
-from tiltmc_methods.reliability.auditing import Pool, Round, audited, combined
-from tiltmc_methods.reliability.learning import begin, learnt, probe_count, surprised
+from tiltmc import BudgetSpent, Estimate, Notice, Run, Series
+from tiltmc_methods.measures.untilted import OwnLaw
+from tiltmc_methods.reliability.auditing import Pool, Round, audited, combined, weigh_failures
+from tiltmc_methods.reliability.checking import MOST_POINTS, checked_points
+from tiltmc_methods.reliability.figures import with_points
+from tiltmc_methods.reliability.learning import begin, learnt
 from tiltmc_methods.reliability.margins import TrueMargins
+from tiltmc_methods.reliability.probing import probes, surprised
+from tiltmc_methods.reliability.region import Region
 from tiltmc_methods.reliability.surrogate import Study
-import os
-DEBUG = os.environ.get("DEBUG")
-def say(*a):
-    if DEBUG: print(*a)
+from tiltmc_methods.samplers.pseudo import Pseudo
 
-def _index(p):
-    from scipy.special import ndtri
-    return float(-ndtri(np.clip(p, 1e-300, 0.3)))
+_MOST_INPUTS = 200  # beyond, a plane alone takes a large part of the usual budget, and a fit takes seconds
+_MOST_MARGINS = 32  # each has a process of its own
+_GOAL = 0.04  # the share of signs in doubt, under which an audit gains more from a run than learning does
+_NEGLIGIBLE = 0.05  # of the probability; the probes seek modes down to this share
+_BLIND_REACHES = (4.0, 6.0, 8.0)  # of the probes, while no run has been on the rare side
+_FOR_THE_AUDIT = 0.3  # the share of the budget that learning and probing must leave
+_FEWEST_FIRST, _FEWEST_LATER, _LONG_ROUND = 48, 24, 120
+_PLAIN = 64  # samples that bound a probability for which no run gave a clue
+_FREEDOM = 100
+
+
+@attrs.define(eq=False)
+class _Estimation:
+    """`guess` is the surrogate's own figure for the rare side. `rounds` are those since the last surprise."""
+
+    run: Run
+    study: Study
+    region: Region = attrs.field(init=False)
+    guess: float = 0.0
+    probed: bool = False
+    audits: list[Round] = attrs.field(factory=list)
+    rounds: list[Round] = attrs.field(factory=list)
+    latest: Estimate | None = None
+
+    def _reach(self, share: float = _NEGLIGIBLE) -> float:
+        from scipy.special import ndtri
+
+        return float(-ndtri(share * np.clip(self.guess, 1e-200, 0.3)))
+
+    def _event(self, rare: float) -> float:
+        return rare if self.study.surrogate.side > 0 else 1 - rare
+
+    def _learn(self, most: int | None = None) -> None:
+        usual = 100 + 10 * min(self.study.dim, 10)
+        self.region, self.guess = learnt(self.study, most or usual, _GOAL, patience=1 if most else 2)
+        if not self.latest:  # unaudited, it is shown with an error as large as itself
+            value, reach = self._event(self.guess), self.guess
+            self.run.report(Estimate(value=value, stderr=reach, interval=(value - reach, value + reach), samples=1))
+
+    def _probe(self, reach: float) -> bool:
+        points = probes(self.study, reach)
+        return bool(len(points)) and surprised(self.study, self.study.evaluate(points, teach=False), reach)
+
+    @property
+    def one_sided(self) -> bool:
+        """Whether all runs agree on the event."""
+        return len(np.unique(self.study.made.holds[~self.study.made.failed])) < 2
+
+    def prepare(self) -> None:
+        """Learn and probe in turn, until the probes find nothing new, or the rest of the budget is the audit's."""
+        begin(self.study)
+        self.run.reserved = int(_FOR_THE_AUDIT * self.run.budget)
+        with suppress(BudgetSpent):
+            self._learn()
+            if any(self.one_sided and self._probe(reach) for reach in _BLIND_REACHES):
+                self._learn()
+            while not self.one_sided and self.study.levels > 2 and self._probe(self._reach()):
+                self._learn()
+            self.probed = True
+        self.run.reserved = 0
+
+    def _size(self, pool: Pool, wanted: float) -> int:
+        run, done = self.run, sum(one.count for one in self.rounds)
+        if run.settings.samples:
+            return max(run.settings.samples - sum(one.count for one in self.audits), 2)
+        if self.rounds and wanted < (reached := combined(self.rounds)[1]):
+            wanted /= np.sqrt(1 - (wanted / reached) ** 2)
+        fewest = max(_FEWEST_LATER, done // 4) if self.rounds else _FEWEST_FIRST
+        return int(np.clip(pool.needed(wanted) + 1, fewest, max(_LONG_ROUND, run.evaluations // 2, fewest)))
+
+    def _read(self) -> Estimate:
+        value, stderr = combined(self.rounds)
+        reach, samples = self.run.student(_FREEDOM) * stderr, sum(one.count for one in self.audits)
+        found = Estimate(value=value, stderr=stderr, interval=(value - reach, value + reach), samples=samples)
+        self.run.report(found := _within_one(found))
+        self.run.trace(found)
+        return found
+
+    def audit(self) -> bool:
+        """Audit and learn in turn. Tell whether the goal was reached."""
+        run, study, settings = self.run, self.study, self.run.settings
+        if not self.probed:
+            self.region, self.guess = learnt(study, 0, _GOAL)
+        run.reserved = min(MOST_POINTS, study.left // 10)
+        while study.left >= _FEWEST_LATER:
+            value = self.latest.value if self.latest and self.rounds else self._event(self.guess)
+            wanted = settings.tolerance(value) / run.student(_FREEDOM) or self.guess / (settings.samples or 1)
+            pool = Pool.of(study, self.region, self._reach(1), min(wanted / (self.guess or 1), 0.05) or 0.05)
+            done, sure = audited(study, pool, min(self._size(pool, wanted), study.left))
+            self.audits.append(done)
+            self.rounds.append(done)
+            self.latest = found = self._read()
+            if surprised(study, sure, self._reach()):
+                self.rounds, self.probed = [], False
+                self._learn()
+                while self._probe(self._reach()):
+                    self._learn()
+                self.probed = True
+            elif found.samples >= settings.samples if settings.samples else self._precise(found):
+                return True
+            else:
+                self.rounds = [] if done.surprise else self.rounds
+                self._learn(max(done.count // (3 if self.rounds else 2), 1))
+        return False
+
+    def _precise(self, found: Estimate) -> bool:
+        return self.run.student(_FREEDOM) * found.stderr <= self.run.settings.tolerance(found.value)
+
+
+def _within_one(estimate: Estimate) -> Estimate:
+    value, low, high = np.clip([estimate.value, *estimate.interval], 0, 1).tolist()
+    return attrs.evolve(estimate, value=value, interval=(low, high))
+
+
+def _plain(run: Run) -> Estimate:
+    """No run has seen the boundary. Only plain samples can then bound the probability."""
+    law = run.problem.tilted(OwnLaw(run.problem.model.noise, stepwise=True), np.empty(0))
+    (series := Series(run, law, Pseudo())).extend(run.settings.samples or _PLAIN)
+    found = series.read()
+    precise = not found.doubts and found.half_width <= run.settings.tolerance(found.value)
+    run.diagnostics["choice"] = "plain samples: no run found the event's boundary"
+    if series.samples == run.settings.samples or precise:
+        return attrs.evolve(found, status="converged" if precise else "completed")
+    return found if found.doubts else run.short(found)
+
+
+def _handed_over(run: Run, fallback: Callable[[Run], Estimate], why: str) -> Estimate:
+    advice = "The usual methods served instead. They mostly need over 10,000 evaluations, so raise `max_evaluations`."
+    run.notices.append(Notice("no-surrogate", f"A surrogate would not help: {why}. {advice}"))
+    return fallback(run)
+
+
+def _searched(probed: bool) -> Notice:
+    if probed:
+        message = "To save evaluations, the search for missed regions was small. It can miss a narrow or bounded one."
+    else:
+        message = "The budget ran out while the search for missed regions still found some. Raise `max_evaluations`."
+    return Notice("not-searched", message, doubts=not probed)
+
+
+def _steered(run: Run, fallback: Callable[[Run], Estimate]) -> Estimate:
+    study = Study(TrueMargins.of(run, _MOST_MARGINS), run.stream("surrogate").generator())
+    (estimation := _Estimation(run, study)).prepare()
+    if estimation.one_sided:
+        return _plain(run)
+    if study.levels <= 2:
+        return _handed_over(run, fallback, "the margin says only whether a run passes or fails, and not by how much")
+    run.diagnostics |= {"choice": "a surrogate steers, and true evaluations audit it", "learning": run.evaluations}
+    run.diagnostics["method"] = {"estimator": "auto"}
+    status, points, side = "budget", [], 1
+    try:
+        with suppress(BudgetSpent):
+            if estimation.audit():
+                status = "completed" if run.settings.samples else "converged"
+        with suppress(BudgetSpent):
+            run.reserved = 0
+            weigh_failures(study, estimation.audits)
+            points, side = checked_points(study, estimation.guess)
+    except KeyboardInterrupt:
+        status = "interrupted"
+    if not estimation.latest:
+        raise KeyboardInterrupt if status == "interrupted" else BudgetSpent("max_evaluations")
+    found = attrs.evolve(estimation.latest, status=status).noting(_searched(estimation.probed))
+    return with_points(run.short(found) if status == "budget" else found, run.problem, points, side)
+
 
 def costly_estimate(run: Run, fallback: Callable[[Run], Estimate]) -> Estimate:
-    study = Study(TrueMargins.of(run, 32), run.stream("surrogate").generator())
-    t = run.student(100)
-    goal = 0.04
-    value = stderr = np.nan
-    status = "budget"
-    try:
-        begin(study)
-        region, guess = learnt(study, 100 + 10 * min(study.dim, 10), goal, patience=2)
-        say("learnt", run.evaluations, guess, [p.warp for p in study.surrogate.processes])
-        while surprised(study, _index(0.05 * guess) if guess else 6):
-            say("surprised", run.evaluations)
-            region, guess = learnt(study, 100 + 10 * min(study.dim, 10), goal, patience=2)
-            say("learnt", run.evaluations, guess, [p.warp for p in study.surrogate.processes])
-        say("probed", run.evaluations)
-        rounds = []
-        while study.left >= 16:
-            side = study.surrogate.side
-            wanted = run.settings.tolerance(value if rounds else guess if side > 0 else 1 - guess) / t
-            pool = Pool.of(study, region, _index(guess), min(wanted / max(guess, 1e-300), 0.05))
-            if not rounds:
-                count = pool.needed(run.settings.tolerance(pool.mass if side > 0 else 1 - pool.mass) / t)
-            else:
-                count = sum(one.count for one in rounds) * ((stderr / max(wanted, 1e-300)) ** 2 - 1)
-            count = int(min(max(count + 1, 24 if rounds else 48), max(120, run.evaluations // 2), study.left))
-            rounds.append(audited(study, pool, count))
-            value, stderr = combined(rounds)
-            say("round", run.evaluations, len(pool.points), pool.mass, rounds[-1], value, stderr / value)
-            if t * stderr <= run.settings.tolerance(value):
-                status = "converged"
-                break
-            if rounds[-1].surprise:
-                rounds = []
-            region, guess = learnt(study, min(count // 3 if rounds else 60, study.left), goal)
-    except BudgetSpent:
-        pass
-    found = Estimate(value=value, stderr=stderr, interval=(value - t * stderr, value + t * stderr), samples=2, status=status)
-    return found if status == "converged" else run.short(found)
+    """`fallback` serves where a surrogate would not help."""
+    if (dim := run.problem.model.noise.dim) > min(_MOST_INPUTS, run.budget // 3):
+        found = _handed_over(run, fallback, f"{dim:,} inputs are too many for it, or for this budget")
+    else:
+        found = _steered(run, fallback)
+    if "design_points" not in found.fields and not run.settings.design_points:
+        found = with_points(found, run.problem, [], 1)
+    return attrs.evolve(_within_one(found), law=None)

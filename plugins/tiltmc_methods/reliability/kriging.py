@@ -1,8 +1,10 @@
 """A Gaussian process for one margin, as a function of the normals (Rasmussen and Williams, 2006, chapters 2 and 5).
 
-Its covariance is a sum of linear and quadratic trends, a Matern 5/2 term and noise. The Matern term has a length for each
-input, and a few slanted axes, so that a ridge is learnt in any direction. The margin is first warped, by a rising
+Its covariance is a sum of linear and quadratic trends, a Matern 5/2 term and noise. The Matern term has a length for
+each input, and a few slanted axes, so that a ridge is learnt in any direction. The margin is first warped, by a rising
 function that keeps 0, to whichever shape predicts the points near the boundary best.
+
+A point is a row of `dim` normals, followed by the physical inputs, in which many margins are linear.
 
 scikit-learn's regressor has neither such axes nor warps, and holds `n * n` numbers for each parameter's gradient.
 """
@@ -15,11 +17,13 @@ import numpy as np
 
 from tiltmc import Array
 
-_TRENDS = 4
+_TRENDS = 5
 _MOST_LENGTHS = 12  # with more inputs there are too few points to fit a length to each
 _SLANTS = 2
 _CONSTANT = 4.0  # the variance of the mean, in units of that of the values
 _LEAST_NOISE, _MOST_NOISE = 1e-8, 3e-3  # the first keeps the matrix definite; over the second, a cliff passes for noise
+_STEPS = 25  # of a search for the kernel, which the next one takes up
+_CLEARLY_BETTER = 0.2  # a warp must cut the errors by a fifth, or chance would choose it
 _ROWS = 256  # of predictions at a time, which stay in the cache
 
 
@@ -61,17 +65,16 @@ def _warps(values: Array) -> Iterator[Warp]:
 
 @attrs.frozen(eq=False, slots=False)
 class Kernel:
-    """`theta` has the logarithms of the trends', the Matern term's and the noise's variances; then of the inverse
-    lengths; then the slanted axes."""
+    """`theta` has the logarithms of the variances (trends, Matern, noise) and inverse lengths, and then the axes."""
 
     dim: int
     theta: Array
 
     @classmethod
-    def first(cls, dim: int, slants: Array | None = None) -> "Kernel":
+    def first(cls, dim: int, slants: Array) -> "Kernel":
         lengths = np.full(dim if dim <= _MOST_LENGTHS else 1, -np.log(1.5 * dim**0.5))
-        variances = np.log([0.3, 1e-3, 1e-3, 1e-3, 0.03, 1e-6])
-        return cls(dim, np.r_[variances, lengths, np.zeros(_SLANTS * dim) if slants is None else slants.ravel()])
+        variances = np.log([0.3, 1e-3, 1e-3, 1e-3, 0.1, 0.03, 1e-6])
+        return cls(dim, np.r_[variances, lengths, slants.ravel()])
 
     @cached_property
     def variances(self) -> Array:
@@ -79,12 +82,15 @@ class Kernel:
 
     def stretched(self, points: Array) -> Array:
         rates, slants = np.exp(self.theta[_TRENDS + 2 : -_SLANTS * self.dim]), self.theta[-_SLANTS * self.dim :]
-        return np.hstack([points * rates, points @ slants.reshape(_SLANTS, -1).T])
+        normals = points[:, : self.dim]
+        return np.hstack([normals * rates, normals @ slants.reshape(_SLANTS, -1).T])
 
     def trends(self, ours: Array, theirs: Array) -> list[Array]:
-        """Return the covariances of a plane, of any quadric, of one along the axes, and of a sphere."""
+        """Return the covariances of a plane, of any quadric, of one along the axes, of a sphere, and of a physical plane."""
+        physical = ours[:, self.dim :] @ (theirs[:, self.dim :].T / self.dim)
+        ours, theirs = ours[:, : self.dim], theirs[:, : self.dim]
         products, a, b = ours @ (theirs.T / self.dim), (ours * ours - 1) / 3, (theirs * theirs - 1) / (3 * self.dim)
-        return [products, products * products, a @ b.T, np.outer(a.sum(axis=1), b.sum(axis=1))]
+        return [products, products * products, a @ b.T, np.outer(a.sum(axis=1), b.sum(axis=1)), physical]
 
     def __call__(self, ours: Array, theirs: Array) -> Array:
         gaps = np.sqrt(squared_distances(self.stretched(ours), self.stretched(theirs)))
@@ -95,15 +101,17 @@ class Kernel:
         return total
 
     def diagonal(self, points: Array) -> Array:
-        lengths, squares = (points * points).mean(axis=1), (points * points - 1) / 3
+        normals, physical = np.hsplit(points * points, [self.dim])
+        lengths, squares = normals.mean(axis=1), (normals - 1) / 3
         trends = [lengths, lengths**2, (squares * squares).mean(axis=1), squares.sum(axis=1) ** 2 / self.dim]
+        trends.append(physical.sum(axis=1) / self.dim)
         return self.variances[:_TRENDS] @ trends + self.variances[_TRENDS] + _CONSTANT
 
     def whitening(self, points: Array) -> Array:
         """Return the inverse of the covariance's Cholesky factor."""
         return _whitening(self(points, points), self.variances[-1])
 
-    def tuned(self, points: Array, values: Array, steps: int) -> tuple["Kernel", float]:
+    def tuned(self, points: Array, values: Array) -> tuple["Kernel", float]:
         """Climb the likelihood of standardised values. Return the kernel, and its loss."""
         from scipy.optimize import minimize
 
@@ -122,7 +130,7 @@ class Kernel:
             moves = (bonds @ stretched - bonds.sum(axis=1)[:, None] * stretched) * (2 * variances[_TRENDS] / 3)
             rates = (moves * stretched)[:, : self.dim].sum(axis=0).reshape(lengths, -1).sum(axis=1)
             slope = variances * [*(np.vdot(pull, part) for part in parts), np.trace(pull)]
-            slope = np.r_[slope, rates, (moves[:, self.dim :].T @ points).ravel() + self.dim * slants]
+            slope = np.r_[slope, rates, (moves[:, self.dim :].T @ points[:, : self.dim]).ravel() + self.dim * slants]
             return (white @ white + self.dim * slants @ slants) / 2 - np.log(np.diag(root)).sum(), slope
 
         bounds = [(-18.0, 4.0)] * (_TRENDS + 1) + [(np.log(_LEAST_NOISE), np.log(_MOST_NOISE))]
@@ -134,7 +142,7 @@ class Kernel:
             value, slope = loss(x * units)
             return value / len(values), slope * units / len(values)
 
-        keys = {"bounds": np.array(bounds) / units[:, None], "options": {"maxfun": steps, "maxiter": steps, "ftol": 1e-4}}
+        keys = {"bounds": np.array(bounds) / units[:, None], "options": {"maxfun": _STEPS, "ftol": 1e-4}}
         found = minimize(scaled, self.theta / units, jac=True, method="L-BFGS-B", **keys)
         return Kernel(self.dim, found.x * units), found.fun
 
@@ -166,7 +174,7 @@ def _best_warp(kernels: list[Kernel], points: Array, values: Array) -> Warp:
         misses = [np.abs(precision[near] @ standard / np.diag(precision)[near]) for precision in precisions]
         return min(np.log(size * (miss + 1e-4)).mean() for miss in misses) - warp.log_slopes(values[near]).mean()
 
-    return min(_warps(values), key=lambda warp: loss(warp) + 0.2 * bool(warp.size))
+    return min(_warps(values), key=lambda warp: loss(warp) + _CLEARLY_BETTER * bool(warp.size))
 
 
 @attrs.frozen(eq=False)
@@ -208,11 +216,12 @@ class Kriging:
         return self.kernel(points, points) - white @ white.T + self.kernel.variances[-1] * np.eye(len(points))
 
 
-def tuned(last: Kernel | None, points: Array, values: Array, generator: np.random.Generator) -> tuple[Kernel, Warp]:
+def tuned(
+    last: Kernel | None, dim: int, points: Array, values: Array, generator: np.random.Generator
+) -> tuple[Kernel, Warp]:
     """Choose a warp and a kernel. The last kernel races a fresh one, as new points may have outdated it."""
-    dim = points.shape[1]
     slants = 0.1 * generator.standard_normal((_SLANTS, dim)) / dim**0.5
     starts = [Kernel.first(dim, slants), *filter(None, [last])]
     warp = _best_warp(starts, points, values)
     standard = _standardised(warp(values))[0]
-    return min((start.tuned(points, standard, 25) for start in starts), key=lambda found: found[1])[0], warp
+    return min((start.tuned(points, standard) for start in starts), key=lambda found: found[1])[0], warp

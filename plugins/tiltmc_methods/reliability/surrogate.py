@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from tiltmc import Array, BudgetSpent
+from tiltmc import Array, BudgetSpent, Problem
 from tiltmc_methods.reliability.kriging import Kernel, Kriging, Warp, tuned
 from tiltmc_methods.reliability.margins import UNDEFINED, TrueMargins, refuse_undefined
 from tiltmc_methods.reliability.nearest import Ways, score_of
@@ -14,6 +14,25 @@ from tiltmc_methods.reliability.nearest import Ways, score_of
 _MOST_POINTS = 600  # a fit takes their cube in time, and a prediction their square
 _RETUNING = 1.25  # the growth of the points after which the kernels are tuned again
 _PLAIN = 256  # samples that tell which side of the boundary is the rarer
+_FURTHEST = 40.0  # a heavy-tailed input is capped at so many times its spread, or it would swamp the covariance
+
+
+@attrs.frozen(eq=False)
+class Inputs:
+    """Sets the physical inputs, in units of their spread, beside the normals."""
+
+    problem: Problem
+    centres: Array
+    spreads: Array
+
+    @classmethod
+    def of(cls, problem: Problem, normals: Array) -> "Inputs":
+        low, centres, high = np.quantile(problem.paths(normals, strict=False).x, [0.05, 0.5, 0.95], axis=0)
+        return cls(problem, centres, np.where(high > low, (high - low) / 3.3, 1))
+
+    def __call__(self, normals: Array) -> Array:
+        physical = (self.problem.paths(normals, strict=False).x - self.centres) / self.spreads
+        return np.hstack([normals, np.nan_to_num(physical).clip(-_FURTHEST, _FURTHEST)])
 
 
 @attrs.frozen(eq=False)
@@ -21,14 +40,17 @@ class Surrogate:
     """One process for each margin. It works on the rarer side: `side` is -1 if that is where the event does not hold."""
 
     processes: Sequence[Kriging]
+    inputs: Inputs
     ways: Ways
     side: int = 1
 
     def means(self, points: Array) -> Array:
+        points = self.inputs(points)
         return np.column_stack([process.mean(points) for process in self.processes])
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Return the margins' means and standard deviations, each `(n, m)`."""
+        points = self.inputs(points)
         means, deviations = np.transpose([process(points) for process in self.processes], (1, 2, 0))
         return means, deviations
 
@@ -73,10 +95,12 @@ class Study:
     made: Evaluated = attrs.field(init=False)
     taught: Evaluated = attrs.field(init=False)
     surrogate: Surrogate = attrs.field(init=False)
+    _inputs: Inputs = attrs.field(init=False)
     _tunings: dict[int, tuple[Kernel, Warp]] = attrs.field(factory=dict)
     _tuned_at: int = 0
 
     def __attrs_post_init__(self) -> None:
+        self._inputs = Inputs.of(self.margins.run.problem, self.generator.standard_normal((_PLAIN, self.dim)))
         count = 1 + max(map(max, self.margins.ways))
         self.made = self.taught = Evaluated(np.empty((0, self.dim)), np.empty(0), np.empty((0, count)))
 
@@ -87,6 +111,11 @@ class Study:
     @property
     def left(self) -> int:
         return self.margins.run.evaluations_left
+
+    @property
+    def levels(self) -> int:
+        """The most different values that one margin has taken."""
+        return max(len(np.unique(values[~np.isnan(values)])) for values in self.made.margins.T)
 
     def evaluate(self, points: Array, *, teach: bool = True, strict: bool = False) -> Evaluated:
         """Evaluate truly. A checkpoint knows a batch by its points, so a resumed run retraces its steps for nothing."""
@@ -100,8 +129,12 @@ class Study:
         found = Evaluated(points, rows[:, 0], np.where(np.abs(margins) < UNDEFINED, margins.clip(-1e100, 1e100), np.nan))
         self.made += found
         if teach:
-            self.taught += found
+            self.teach(found)
         return found
+
+    def teach(self, found: Evaluated) -> None:
+        both = self.taught + found
+        self.taught = both[np.sort(np.unique(both.points, axis=0, return_index=True)[1])]
 
     def _kept(self) -> Evaluated:
         """Of too many points, keep the first ones, and those that the last surrogate puts nearest the boundary."""
@@ -116,14 +149,15 @@ class Study:
         kept, processes = self._kept(), []
         if afresh := afresh or len(self.taught.points) >= _RETUNING * self._tuned_at:
             self._tuned_at = len(self.taught.points)
+        rows = self._inputs(kept.points)
         for at, values in enumerate(kept.margins.T):
             known = ~np.isnan(values)
-            points, values = (kept.points[known], values[known]) if known.any() else (kept.points[:1], -np.ones(1))
+            points, values = (rows[known], values[known]) if known.any() else (rows[:1], -np.ones(1))
             last, warp = self._tunings.get(at, (None, Warp()))
             if afresh or not warp.admits(values):
-                self._tunings[at] = tuned(last, points, values, self.generator)
-            processes.append(Kriging.fitted(*self._tunings[at], points, values, kept.points[~known]))
-        surrogate = Surrogate(processes, self.margins.ways)
+                self._tunings[at] = tuned(last, self.dim, points, values, self.generator)
+            processes.append(Kriging.fitted(*self._tunings[at], points, values, rows[~known]))
+        surrogate = Surrogate(processes, self._inputs, self.margins.ways)
         common = np.mean(surrogate.depth(self.generator.standard_normal((_PLAIN, self.dim))) > 0) > 0.5
         self.surrogate = attrs.evolve(surrogate, side=-1 if common else 1)
         return self.surrogate
