@@ -12,6 +12,7 @@ import numpy as np
 
 from tiltmc import Array
 from tiltmc_methods.numerics.clusters import far_apart
+from tiltmc_methods.reliability.nearest import Boundary
 from tiltmc_methods.reliability.region import Normal, Region, drawn, mixture_for, systematic
 from tiltmc_methods.reliability.surrogate import Evaluated, Study
 
@@ -23,6 +24,9 @@ _UNSEEN = 2.0  # mistakes that a round allows for, beyond those that it finds
 _PILOT, _MOST_POOL, _MOST_NUMBERS = 2048, 2**18, 2**23
 _USUAL_ROUND = 40  # times `_UNSEEN`; weights that grow as the count combine rounds as one long one
 _SURPRISE = 0.25  # of the value: one mistake that moves it so far shows that the surrogate lacks something
+_MOST_PILOTS, _GOOD_SPREAD = 5, 20.0  # the second is the variance of one point's term, over the squared mean
+_FEW_INPUTS = 8
+_MOST_WORK = 2e7  # over the squared error: the products for a pool's deviations, which take about a second at 5%
 _TOWARD, _MOST_TYPICAL = 32, 200  # runs that weigh the failed ones
 _POOL_ERROR = 0.2  # of the standard error that is asked for
 
@@ -45,9 +49,22 @@ class Round:
 
 def combined(rounds: Sequence[Round]) -> tuple[float, float]:
     """Return the value and its standard error."""
-    weights, values, variances, unseen = np.array([[one.weight, one.value, one.variance, one.unseen] for one in rounds]).T
+    weights, values, variances, unseen = np.array(
+        [[one.weight, one.value, one.variance, one.unseen] for one in rounds]
+    ).T
     weights /= weights.sum()
     return float(weights @ values), float(np.sqrt(weights**2 @ variances + _UNSEEN * (weights * unseen).max() ** 2))
+
+
+def _at_design_points(study: Study) -> list[Normal]:
+    """In many dimensions a cluster's centre is noisy, and the design point of one way to fail is not."""
+    from scipy.special import softmax
+
+    boundary = Boundary(study.surrogate.means, study.margins.ways, study.dim, study.generator)
+    if study.dim <= _FEW_INPUTS or study.surrogate.side < 0 or boundary.side < 0:
+        return []
+    points = list(boundary.points(np.empty((0, study.dim))))
+    return list(map(Normal, softmax([-point @ point / 2 for point in points]), points)) if points else []
 
 
 @attrs.frozen(eq=False)
@@ -71,14 +88,22 @@ class Pool:
 
     @classmethod
     def of(cls, study: Study, region: Region, reach: float, error: float) -> "Pool":
-        """Draw enough points for this relative `error`. A pilot, whose weights are surer than particles, fits the law."""
+        """Draw enough points for this relative `error`. Pilots, which are surer than particles, fit the law."""
         parts = mixture_for(region.points, np.ones(len(region.points)), reach)
-        pilot = cls._drawn(study, parts, _PILOT * (1 + study.dim // 32))
-        needs = pilot.weights * pilot._rates
-        rows = needs > 1e-9 * needs.max()
-        parts += mixture_for(pilot.points[rows], needs[rows], reach)[1:]
-        spread = len(pilot.weights) * pilot.variance / max(pilot.mass**2, 1e-300)
-        most = min(_MOST_POOL, _MOST_NUMBERS // study.dim)
+        lengths = (region.points**2).mean()  # a shell around the origin has no cluster
+        parts.append(Normal(0.1, np.zeros(study.dim), max(float(np.sqrt(lengths)), 1.0)))
+        parts += _at_design_points(study)
+        pilots: list[tuple[float, list[Normal]]] = []
+        while len(pilots) < 2 or (len(pilots) < _MOST_PILOTS and pilots[-1][0] > _GOOD_SPREAD):
+            pilot = cls._drawn(study, parts, _PILOT * (1 + study.dim // 32))
+            pilots.append((len(pilot.weights) * pilot.variance / max(pilot.mass**2, 1e-300), parts))
+            needs = pilot.weights * pilot._rates + 1e-300
+            rows = needs > 1e-6 * needs.max()
+            kept = [attrs.evolve(part, share=part.share / 2) for part in parts[1:]]
+            parts = mixture_for(pilot.points[rows], needs[rows], reach) + kept
+        spread, parts = min(pilots, key=lambda tried: tried[0])
+        work = sum(len(process.points) ** 2 for process in study.surrogate.processes)
+        most = min(_MOST_POOL, _MOST_NUMBERS // study.dim, max(_MOST_WORK / error**2 / work, 2 * _PILOT))
         return cls._drawn(study, parts, int(np.clip(spread / (_POOL_ERROR * error) ** 2, 2 * _PILOT, most)))
 
     @property

@@ -6,7 +6,7 @@ from contextlib import suppress
 import attrs
 import numpy as np
 
-from tiltmc import BudgetSpent, Estimate, Notice, Run, Series
+from tiltmc import BudgetSpent, Estimate, Notice, Run, Series, Trait, sample_until_done
 from tiltmc_methods.measures.untilted import OwnLaw
 from tiltmc_methods.reliability.auditing import Pool, Round, audited, combined, weigh_failures
 from tiltmc_methods.reliability.checking import MOST_POINTS, checked_points
@@ -26,7 +26,14 @@ _BLIND_REACHES = (4.0, 6.0, 8.0)  # of the probes, while no run has been on the 
 _FOR_THE_AUDIT = 0.3  # the share of the budget that learning and probing must leave
 _FEWEST_FIRST, _FEWEST_LATER, _LONG_ROUND = 48, 24, 120
 _PLAIN = 64  # samples that bound a probability for which no run gave a clue
-_FREEDOM = 100
+_FREEDOM = 100  # of the error; most of it is an allowance, which is not noisy
+_PATIENCE, _USUAL_COST = 1500, 10_000  # a surrogate that is still no use by the first is dropped, if the second is left
+_METHOD = {"estimator": "auto"}
+_ROUGH = 0.1  # a relative error; the weights of a pool that is rougher are too heavy to trust
+
+
+class _Unhelpful(Exception):
+    """Says why a surrogate would not help."""
 
 
 @attrs.define(eq=False)
@@ -63,7 +70,7 @@ class _Estimation:
 
     @property
     def one_sided(self) -> bool:
-        """Whether all runs agree on the event."""
+        """Whether all the runs that gave a margin agree on the event."""
         return len(np.unique(self.study.made.holds[~self.study.made.failed])) < 2
 
     def prepare(self) -> None:
@@ -78,6 +85,14 @@ class _Estimation:
                 self._learn()
             self.probed = True
         self.run.reserved = 0
+
+    def _pool(self, error: float) -> Pool:
+        for _ in range(2):
+            pool = Pool.of(self.study, self.region, self._reach(1), error)
+            if pool.variance < (_ROUGH * pool.mass) ** 2:
+                return pool
+            self._learn(_FEWEST_LATER)
+        raise _Unhelpful("the region that it learnt is too narrow, or in too many parts, to be sampled well")
 
     def _size(self, pool: Pool, wanted: float) -> int:
         run, done = self.run, sum(one.count for one in self.rounds)
@@ -105,7 +120,7 @@ class _Estimation:
         while study.left >= _FEWEST_LATER:
             value = self.latest.value if self.latest and self.rounds else self._event(self.guess)
             wanted = settings.tolerance(value) / run.student(_FREEDOM) or self.guess / (settings.samples or 1)
-            pool = Pool.of(study, self.region, self._reach(1), min(wanted / (self.guess or 1), 0.05) or 0.05)
+            pool = self._pool(min(wanted / (self.guess or 1), 0.05) or 0.05)
             done, sure = audited(study, pool, min(self._size(pool, wanted), study.left))
             self.audits.append(done)
             self.rounds.append(done)
@@ -118,6 +133,8 @@ class _Estimation:
                 self.probed = True
             elif found.samples >= settings.samples if settings.samples else self._precise(found):
                 return True
+            elif run.evaluations > _PATIENCE and study.left > _USUAL_COST and found.stderr > _ROUGH * pool.mass:
+                raise _Unhelpful(f"after {run.evaluations:,} evaluations it still mistakes the boundary")
             else:
                 self.rounds = [] if done.surprise else self.rounds
                 self._learn(max(done.count // (3 if self.rounds else 2), 1))
@@ -135,19 +152,10 @@ def _within_one(estimate: Estimate) -> Estimate:
 def _plain(run: Run) -> Estimate:
     """No run has seen the boundary. Only plain samples can then bound the probability."""
     law = run.problem.tilted(OwnLaw(run.problem.model.noise, stepwise=True), np.empty(0))
-    (series := Series(run, law, Pseudo())).extend(run.settings.samples or _PLAIN)
+    (series := Series(run, law, Pseudo())).extend(min(run.settings.samples or _PLAIN, _PLAIN))
+    run.diagnostics |= {"choice": "plain samples: no run found the event's boundary", "method": _METHOD}
     found = series.read()
-    precise = not found.doubts and found.half_width <= run.settings.tolerance(found.value)
-    run.diagnostics["choice"] = "plain samples: no run found the event's boundary"
-    if series.samples == run.settings.samples or precise:
-        return attrs.evolve(found, status="converged" if precise else "completed")
-    return found if found.doubts else run.short(found)
-
-
-def _handed_over(run: Run, fallback: Callable[[Run], Estimate], why: str) -> Estimate:
-    advice = "The usual methods served instead. They mostly need over 10,000 evaluations, so raise `max_evaluations`."
-    run.notices.append(Notice("no-surrogate", f"A surrogate would not help: {why}. {advice}"))
-    return fallback(run)
+    return found if "no-hits" in found.doubts else sample_until_done(run, series, _PLAIN)
 
 
 def _searched(probed: bool) -> Notice:
@@ -158,15 +166,15 @@ def _searched(probed: bool) -> Notice:
     return Notice("not-searched", message, doubts=not probed)
 
 
-def _steered(run: Run, fallback: Callable[[Run], Estimate]) -> Estimate:
+def _steered(run: Run) -> Estimate:
+    if (dim := run.problem.model.noise.dim) > min(_MOST_INPUTS, run.budget // 3):
+        raise _Unhelpful(f"{dim:,} inputs are too many for it, or for this budget")
     study = Study(TrueMargins.of(run, _MOST_MARGINS), run.stream("surrogate").generator())
     (estimation := _Estimation(run, study)).prepare()
-    if estimation.one_sided:
+    if not {0, 1} <= set(study.made.holds):
         return _plain(run)
-    if study.levels <= 2:
-        return _handed_over(run, fallback, "the margin says only whether a run passes or fails, and not by how much")
-    run.diagnostics |= {"choice": "a surrogate steers, and true evaluations audit it", "learning": run.evaluations}
-    run.diagnostics["method"] = {"estimator": "auto"}
+    if study.levels <= 2 or estimation.one_sided:
+        raise _Unhelpful("the margin says only whether a run passes or fails, and not by how much")
     status, points, side = "budget", [], 1
     try:
         with suppress(BudgetSpent):
@@ -174,22 +182,27 @@ def _steered(run: Run, fallback: Callable[[Run], Estimate]) -> Estimate:
                 status = "completed" if run.settings.samples else "converged"
         with suppress(BudgetSpent):
             run.reserved = 0
-            weigh_failures(study, estimation.audits)
+            if Trait.SOLVER in run.problem.traits:
+                weigh_failures(study, estimation.audits)
             points, side = checked_points(study, estimation.guess)
     except KeyboardInterrupt:
         status = "interrupted"
     if not estimation.latest:
         raise KeyboardInterrupt if status == "interrupted" else BudgetSpent("max_evaluations")
+    run.diagnostics |= {"choice": "a surrogate steers, and true evaluations audit it", "method": _METHOD}
     found = attrs.evolve(estimation.latest, status=status).noting(_searched(estimation.probed))
     return with_points(run.short(found) if status == "budget" else found, run.problem, points, side)
 
 
 def costly_estimate(run: Run, fallback: Callable[[Run], Estimate]) -> Estimate:
     """`fallback` serves where a surrogate would not help."""
-    if (dim := run.problem.model.noise.dim) > min(_MOST_INPUTS, run.budget // 3):
-        found = _handed_over(run, fallback, f"{dim:,} inputs are too many for it, or for this budget")
-    else:
-        found = _steered(run, fallback)
+    try:
+        found = _steered(run)
+    except _Unhelpful as why:
+        advice = "The usual methods served instead. They mostly need 10,000 or more `max_evaluations`."
+        run.notices.append(Notice("no-surrogate", f"A surrogate would not help: {why}. {advice}"))
+        run.reserved = 0
+        found = fallback(run)
     if "design_points" not in found.fields and not run.settings.design_points:
         found = with_points(found, run.problem, [], 1)
     return attrs.evolve(_within_one(found), law=None)

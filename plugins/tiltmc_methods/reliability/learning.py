@@ -58,9 +58,11 @@ def learnt(study: Study, most: int, goal: float, *, patience: int = 1) -> tuple[
         region = region_of(surrogate := study.fit(), study.dim, study.generator)
         certainty = surrogate.certainty(region.points)
         share, made = float(ndtr(certainty).mean()), len(study.made.points)
+        seen = study.taught[~study.taught.failed].rare(surrogate.side).any()
         calm = calm + 1 if ndtr(-np.abs(certainty)).mean() < goal * share else 0
         lost = 0 if region.mass else lost + 1
-        if calm >= patience or lost > 2 or made >= end or study.levels < 3:
+        if calm >= patience + 2 * (not seen) or lost > 2 or made >= end or study.levels < 3:
             return region, region.mass * share
         count = min(max(_BATCH, len(study.taught.points) // 6), end - made)
-        study.evaluate(_most_telling(surrogate, region.points, count))
+        surest = region.points[[certainty.argmax()]][: int(not seen)]  # a boundary is known only from both sides
+        study.evaluate(np.vstack([surest, _most_telling(surrogate, region.points, count - len(surest))]))

@@ -13,9 +13,9 @@ from tiltmc_methods.reliability.surrogate import Surrogate
 _PARTICLES, _SURVIVAL, _MOST_LEVELS = 512, 0.2, 30
 _BENEFIT = 2.0  # standard deviations, by which the region exceeds the surrogate's best guess
 _REACH = 4.0  # the widened normals start this much further out than typical ones
-_MOST_CLUSTERS = 24
-_MOST_SHAPED = 12  # inputs; with more, a cluster has too few particles for a covariance
-_WIDE = 0.1
+_MOST_CLUSTERS = 32
+_WIDE = 0.1  # the share of the widened normals, which bound every weight
+_FITTED = 0.6  # the rest of a cluster has unit variance, and so tails that are never too light
 
 
 def widening(dim: int, reach: float) -> float:
@@ -102,10 +102,20 @@ def drawn(parts: Sequence[Normal], count: int, generator: np.random.Generator) -
     return points, -squares / 2 - logsumexp(densities, axis=0), np.repeat(np.arange(len(parts)), counts)
 
 
+def _fitted(points: Array, weights: Array, share: float) -> Normal:
+    """Fit a covariance, or else one spread and a mean from which the noise is shrunk (James and Stein)."""
+    dim, noise, centre = points.shape[1], weights @ weights, weights @ points
+    if dim * max(dim / 4, 3) * noise < 1:
+        covariance = (points - centre).T * weights @ (points - centre)
+        return Normal(share, centre, np.linalg.cholesky((1 + 1 / dim**0.5) * covariance + 0.02 * np.eye(dim)))
+    centre = centre * max(1 - dim * noise / (centre @ centre + 1e-9), 0)
+    return Normal(share, centre, max(float(np.sqrt(weights @ ((points - centre) ** 2).mean(axis=1))), 0.7))
+
+
 def mixture_for(points: Array, weights: Array, reach: float) -> list[Normal]:
     """Fit a mixture to weighted points by k-means. Its first component is the normals, widened to this `reach`."""
     weights, dim = weights / weights.sum(), points.shape[1]
-    count = int(np.clip(1 / (weights @ weights) / (3 * dim), 1, _MOST_CLUSTERS))
+    count = int(np.clip(1 / (weights @ weights) / dim, 1, _MOST_CLUSTERS))
     centres = far_apart(points, weights, count, 1.0)
     for _ in range(6):
         nearest = squared_distances(points, centres).argmin(axis=1)
@@ -114,9 +124,6 @@ def mixture_for(points: Array, weights: Array, reach: float) -> list[Normal]:
     parts = [Normal(_WIDE, np.zeros(dim), widening(dim, reach))]
     for centre, claims in zip(centres, members, strict=True):
         share = (1 - _WIDE) * (0.8 * claims.sum() + 0.2 / len(centres))
-        if dim <= _MOST_SHAPED and claims.sum() ** 2 > 3 * dim * (claims @ claims):
-            covariance = (points - centre).T * claims @ (points - centre) / claims.sum()
-            parts.append(Normal(0.6 * share, centre, np.linalg.cholesky(1.5 * covariance + 0.02 * np.eye(dim))))
-            share *= 0.4
-        parts.append(Normal(share, centre))
+        fitted = _fitted(points, claims / claims.sum(), _FITTED * share)
+        parts += [fitted, Normal(share - fitted.share, centre)]
     return parts

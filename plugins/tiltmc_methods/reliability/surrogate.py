@@ -126,7 +126,9 @@ class Study:
         if strict:
             refuse_undefined(run.problem, points, rows[:, 0])
         margins = rows[:, 1 : 1 + self.made.margins.shape[1]]
-        found = Evaluated(points, rows[:, 0], np.where(np.abs(margins) < UNDEFINED, margins.clip(-1e100, 1e100), np.nan))
+        found = Evaluated(
+            points, rows[:, 0], np.where(np.abs(margins) < UNDEFINED, margins.clip(-1e100, 1e100), np.nan)
+        )
         self.made += found
         if teach:
             self.teach(found)
