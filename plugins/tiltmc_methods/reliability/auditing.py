@@ -14,7 +14,7 @@ from tiltmc import Array
 from tiltmc_methods.numerics.clusters import far_apart
 from tiltmc_methods.reliability.nearest import Boundary
 from tiltmc_methods.reliability.region import Normal, Region, drawn, mixture_for, systematic
-from tiltmc_methods.reliability.surrogate import Evaluated, Study
+from tiltmc_methods.reliability.surrogate import Evaluated, Mask, Study
 
 _HALO = 1.5  # times the rare side's probability: it and its surroundings are audited evenly, however sure the surrogate
 _FLOOR = 0.25  # as if the surrogate were wrong there once in 16 times
@@ -74,7 +74,7 @@ class Pool:
     points: Array
     weights: Array
     certainty: Array
-    wide: Array
+    wide: Mask
     chances: Array
 
     @classmethod
@@ -115,7 +115,7 @@ class Pool:
         return float(len(self.weights) * np.var(self.weights * self.chances))
 
     @property
-    def _core(self) -> Array:
+    def _core(self) -> Mask:
         return np.cumsum(self.weights) - self.weights <= _HALO * self.mass
 
     @property

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Literal
 
 import attrs
 import numpy as np
 
-from tiltmc import BudgetSpent, Estimate, Notice, Run, Series, Trait, sample_until_done
+from tiltmc import Array, BudgetSpent, Estimate, Notice, Run, Series, Trait, sample_until_done
 from tiltmc_methods.measures.untilted import OwnLaw
 from tiltmc_methods.reliability.auditing import Pool, Round, audited, combined, weigh_failures
 from tiltmc_methods.reliability.checking import MOST_POINTS, checked_points
@@ -119,7 +120,7 @@ class _Estimation:
         run.reserved = min(MOST_POINTS, study.left // 10)
         while study.left >= _FEWEST_LATER:
             value = self.latest.value if self.latest and self.rounds else self._event(self.guess)
-            wanted = settings.tolerance(value) / run.student(_FREEDOM) or self.guess / (settings.samples or 1)
+            wanted = settings.tolerance(value) / run.student(_FREEDOM) or 3 * self.guess / (settings.samples or 1)
             pool = self._pool(min(wanted / (self.guess or 1), 0.05) or 0.05)
             done, sure = audited(study, pool, min(self._size(pool, wanted), study.left))
             self.audits.append(done)
@@ -175,7 +176,8 @@ def _steered(run: Run) -> Estimate:
         return _plain(run)
     if study.levels <= 2 or estimation.one_sided:
         raise _Unhelpful("the margin says only whether a run passes or fails, and not by how much")
-    status, points, side = "budget", [], 1
+    status: Literal["converged", "completed", "budget", "interrupted"] = "budget"
+    points, side = list[Array](), 1
     try:
         with suppress(BudgetSpent):
             if estimation.audit():
@@ -184,7 +186,7 @@ def _steered(run: Run) -> Estimate:
             run.reserved = 0
             if Trait.SOLVER in run.problem.traits:
                 weigh_failures(study, estimation.audits)
-            points, side = checked_points(study, estimation.guess)
+            points, side = checked_points(study, estimation.region.points, estimation.guess)
     except KeyboardInterrupt:
         status = "interrupted"
     if not estimation.latest:

@@ -86,7 +86,7 @@ class Kernel:
         return np.hstack([normals * rates, normals @ slants.reshape(_SLANTS, -1).T])
 
     def trends(self, ours: Array, theirs: Array) -> list[Array]:
-        """Return the covariances of a plane, of any quadric, of one along the axes, of a sphere, and of a physical plane."""
+        """Return the covariances of a plane, any quadric, one along the axes, a sphere, and a physical plane."""
         physical = ours[:, self.dim :] @ (theirs[:, self.dim :].T / self.dim)
         ours, theirs = ours[:, : self.dim], theirs[:, : self.dim]
         products, a, b = ours @ (theirs.T / self.dim), (ours * ours - 1) / 3, (theirs * theirs - 1) / (3 * self.dim)
@@ -123,7 +123,7 @@ class Kernel:
             gaps = np.sqrt(squared_distances(stretched := kernel.stretched(points), stretched))
             decay, variances, slants = np.exp(-gaps), kernel.variances, theta[-slanted:]
             parts = [*trends, decay * (1 + gaps * (1 + gaps / 3))]
-            root = _whitening(_CONSTANT + sum(map(np.multiply, variances, parts)), variances[-1])
+            root = _whitening(np.tensordot(variances[:-1], parts, 1) + _CONSTANT, variances[-1])
             weights = root.T @ (white := root @ values)
             pull = (root.T @ root - np.outer(weights, weights)) / 2
             bonds = pull * decay * (1 + gaps)

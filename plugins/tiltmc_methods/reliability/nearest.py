@@ -16,7 +16,7 @@ Ways = Sequence[Sequence[int]]
 
 _STEP = 1e-4  # of the differences: well above a solver's rounding, and far under any radius of curvature
 _MOST_AXES = 40  # SLSQP takes their cube in time; with more, it works in the span of the gradients
-_SAME = 0.4  # standard deviations between two points that count as one
+SAME = 0.4  # standard deviations between two points that count as one
 _FRUITLESS, _MOST_STARTS = 4, 48  # in a row and in all
 _PROBES, _PROBE_REACH, _GAIN = 24, 0.4, 0.004  # a probe lies that far aside, and that much nearer to the origin
 _UNDEFINED = 1e299  # a score that stands for NaN or infinity
@@ -116,7 +116,7 @@ class Boundary:
         found: list[Array] = []
 
         def is_new(point: Array | None) -> bool:
-            if point is None or any(np.linalg.norm(point - known) < _SAME for known in found):
+            if point is None or any(np.linalg.norm(point - known) < SAME for known in found):
                 return False
             found.append(point)
             return True

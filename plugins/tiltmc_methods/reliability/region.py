@@ -8,7 +8,7 @@ import numpy as np
 from tiltmc import Array
 from tiltmc_methods.numerics.clusters import far_apart
 from tiltmc_methods.reliability.kriging import squared_distances
-from tiltmc_methods.reliability.surrogate import Surrogate
+from tiltmc_methods.reliability.surrogate import Rows, Surrogate
 
 _PARTICLES, _SURVIVAL, _MOST_LEVELS = 512, 0.2, 30
 _BENEFIT = 2.0  # standard deviations, by which the region exceeds the surrogate's best guess
@@ -53,7 +53,8 @@ def region_of(surrogate: Surrogate, dim: int, generator: np.random.Generator) ->
         else:
             return Region(points, min(mass, 1.0))
         mass *= weights.mean()
-        points, depths = (array[systematic(weights, _PARTICLES, generator.random())] for array in (points, depths))
+        rows = systematic(weights, _PARTICLES, generator.random())
+        points, depths = points[rows], depths[rows]
         for _ in range(4 if level == 0 and spread == 1 else 2):
             moved = np.sqrt(1 - step**2) * points + step * spread * generator.standard_normal(points.shape)
             taken = (found := surrogate.depth(moved, _BENEFIT)) >= level
@@ -64,7 +65,7 @@ def region_of(surrogate: Surrogate, dim: int, generator: np.random.Generator) ->
     return Region(points, 0.0)
 
 
-def systematic(weights: Array, count: int, offset: float) -> Array:
+def systematic(weights: Array, count: int, offset: float) -> Rows:
     """Return `count` evenly spaced rows, each expected as often as its weight says."""
     ends = np.cumsum(weights)
     return np.searchsorted(ends, (np.arange(count) + offset) * (ends[-1] / count)).clip(max=len(ends) - 1)
@@ -90,7 +91,7 @@ class Normal:
         return -gaps / (2 * self.root**2) - points.shape[1] * np.log(self.root)
 
 
-def drawn(parts: Sequence[Normal], count: int, generator: np.random.Generator) -> tuple[Array, Array, Array]:
+def drawn(parts: Sequence[Normal], count: int, generator: np.random.Generator) -> tuple[Array, Array, Rows]:
     """Return points of a mixture, the logarithms of their weights, and the component of each."""
     from scipy.special import logsumexp
 

@@ -5,11 +5,15 @@ from collections.abc import Sequence
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from tiltmc import Array, BudgetSpent, Problem
 from tiltmc_methods.reliability.kriging import Kernel, Kriging, Warp, tuned
 from tiltmc_methods.reliability.margins import UNDEFINED, TrueMargins, refuse_undefined
 from tiltmc_methods.reliability.nearest import Ways, score_of
+
+Mask = NDArray[np.bool_]
+Rows = NDArray[np.intp]
 
 _MOST_POINTS = 600  # a fit takes their cube in time, and a prediction their square
 _RETUNING = 1.25  # the growth of the points after which the kernels are tuned again
@@ -37,7 +41,7 @@ class Inputs:
 
 @attrs.frozen(eq=False)
 class Surrogate:
-    """One process for each margin. It works on the rarer side: `side` is -1 if that is where the event does not hold."""
+    """One process for each margin. `side` is 1 if the event is the rarer side of its boundary, and otherwise -1."""
 
     processes: Sequence[Kriging]
     inputs: Inputs
@@ -72,17 +76,17 @@ class Evaluated:
     holds: Array
     margins: Array
 
-    def __getitem__(self, rows: Array | Sequence[int]) -> "Evaluated":
+    def __getitem__(self, rows: Mask | Rows | list[int]) -> "Evaluated":
         return Evaluated(self.points[rows], self.holds[rows], self.margins[rows])
 
     def __add__(self, other: "Evaluated") -> "Evaluated":
         return Evaluated(*map(np.concatenate, zip(attrs.astuple(self), attrs.astuple(other), strict=True)))
 
     @property
-    def failed(self) -> Array:
-        return np.isnan(self.margins).all(axis=1)
+    def failed(self) -> Mask:
+        return np.asarray(np.isnan(self.margins).all(axis=1))
 
-    def rare(self, side: int) -> Array:
+    def rare(self, side: int) -> Mask:
         return self.holds == (side > 0)
 
 
