@@ -14,6 +14,7 @@ PARTS = (
     "markets",
     "stages",
     "reliability",
+    "costly",
     "paths",
     "cycles",
     "levels",

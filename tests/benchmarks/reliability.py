@@ -31,9 +31,9 @@ CASES = {
 }
 
 
-def _until(algorithm, variation, block):
+def until(algorithm, variation, block, most_blocks=10**8):
     algorithm.setBlockSize(block)
-    algorithm.setMaximumOuterSampling(10**8)
+    algorithm.setMaximumOuterSampling(most_blocks)
     algorithm.setMaximumCoefficientOfVariation(variation)
     algorithm.run()
     return algorithm.getResult()
@@ -49,23 +49,23 @@ def _design_point(event):
 
 
 def _crude(event, variation):
-    return _until(ot.ProbabilitySimulationAlgorithm(event, ot.MonteCarloExperiment()), variation, 10_000)
+    return until(ot.ProbabilitySimulationAlgorithm(event, ot.MonteCarloExperiment()), variation, 10_000)
 
 
 def _at_design_point(event, variation):
-    return _until(ot.PostAnalyticalImportanceSampling(_design_point(event)), variation, 1000)
+    return until(ot.PostAnalyticalImportanceSampling(_design_point(event)), variation, 1000)
 
 
 def _directional(event, variation):
     algorithm = ot.DirectionalSampling(event, ot.MediumSafe(), ot.OrthogonalDirection())
-    return _until(algorithm, variation, 10)
+    return until(algorithm, variation, 10)
 
 
 def _lines(event, variation):
-    return _until(ot.LineSampling(event, _design_point(event).getStandardSpaceDesignPoint()), variation, 10)
+    return until(ot.LineSampling(event, _design_point(event).getStandardSpaceDesignPoint()), variation, 10)
 
 
-def _sized(make, event, variation):
+def sized(make, event, variation):
     """These take a sample size, so a small run sets that of the next."""
     size = 2000
     while True:
@@ -84,9 +84,9 @@ ALGORITHMS = {
     "design-point sampling": _at_design_point,
     "directional sampling": _directional,
     "line sampling": _lines,
-    "subset sampling": partial(_sized, ot.SubsetSampling),
-    "cross-entropy": partial(_sized, lambda event: ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.25)),
-    "NAIS": partial(_sized, ot.NAIS),
+    "subset sampling": partial(sized, ot.SubsetSampling),
+    "cross-entropy": partial(sized, lambda event: ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.25)),
+    "NAIS": partial(sized, ot.NAIS),
 }
 
 

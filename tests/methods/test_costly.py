@@ -1,12 +1,17 @@
 import json
+import shlex
+import shutil
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 import tiltmc
+from manual import DOCS
 from problems import PROBLEMS
-from support import CALL, MARKET, assert_matches, codes, event, expression, gaussian, solve
+from support import CALL, MARKET, assert_matches, codes, command, event, expression, gaussian, solve
 from tiltmc import Event, JobError, LimitState, RunError
 from tiltmc_methods.reliability import costly as driver
 from tiltmc_methods.reliability import kriging
@@ -48,6 +53,15 @@ def test_a_mode_with_no_slope_is_found():
     result = costly(Event(hidden), gaussian(4))
     assert_matches(result, 1 - norm.cdf(4) * norm.cdf(4.5), 0.051)
     assert result.evaluations < 600
+
+
+@pytest.mark.parametrize("inside", [0, 1])
+def test_a_mode_behind_a_cliff_is_found_or_casts_doubt(inside):
+    def g(x):
+        return np.where(x[:, 0] < 3.2, 3.5 - x[:, 1], -1 - inside * (x[:, 0] - 3.2))
+
+    result = costly(Event(g), gaussian(12), max_evaluations=400)
+    assert not result.reliable or abs(result.value - 1 + norm.cdf(3.2) * norm.cdf(3.5)) < 4.5 * result.stderr
 
 
 @pytest.mark.parametrize("shift", [-0.1, 0.1])
@@ -167,3 +181,18 @@ def test_an_interrupted_study_goes_on_from_its_log_to_the_same_bits(tmp_path):
 def test_costly_is_refused_where_it_cannot_serve(job, words):
     with pytest.raises(JobError, match=f"costly: .*{words}"):
         tiltmc.run({"model": gaussian(), "payoff": event("x[0] > c", c=3), "costly": True, **job})
+
+
+@pytest.mark.slow
+def test_the_truss_goes_from_its_inputs_to_a_report(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(DOCS / "examples/truss", tmp_path / "truss"))
+    _, _, *words = shlex.split((text := Path("truss.toml").read_text()).splitlines()[0])
+    done = command(*words, "--output", "result.json")
+    assert done.exit_code == 0, done.stderr
+    assert "importance" in Path("result.json").read_text()
+    assert "design point" in Path("truss.html").read_text()
+    # The truss is determinate, so statics gives its forces, and virtual work the sag of its middle.
+    sag = "sum(P) * (4 / chord + sqrt(8) / web) / E"
+    stress = "sqrt(2) * (sum(P) + 2 * max(P)) / 4 / web"
+    truth = solve(tomllib.loads(text)["model"], event(f"{sag} > 0.012 or {stress} > strength"), rel_tol=0.01)
+    assert_matches(tiltmc.Result.load("result.json"), truth.value, 0.051)

@@ -29,29 +29,35 @@ def probes(study: Study, reach: float) -> Array:
     return (ends * shares[last, None])[last >= 0]
 
 
-def _followed(study: Study, start: Evaluated) -> tuple[Evaluated, Array]:
+def _followed(study: Study, start: Evaluated) -> tuple[Evaluated, Array, bool]:
     """Walk from a point on the rare side toward its design point, by Hasofer and Lind's steps on the true margins.
 
-    Return the points on the way, and the nearest of them that is on the rare side.
+    Return the points on the way, the nearest of them that is on the rare side, and whether the margin has a
+    slope there. With none, the mode may come much nearer.
     """
-    side, seen, best = study.surrogate.side, start, start
+    side, seen, point = study.surrogate.side, start, start.points[0]
+    depth = side * score_of(start.margins, study.margins.ways)[0]
     for _ in range(_MOST_STEPS):
-        point = best.points[0]
         steps = np.where(point < 0, -_STEP, _STEP)
         around = study.evaluate(point + np.diag(steps), teach=False)
-        depth, *depths = side * score_of((best + around).margins, study.margins.ways)
-        slope = np.nan_to_num((np.array(depths) - depth) / steps)
-        aim = slope * ((slope @ point - depth) / (slope @ slope)) if slope @ slope > 0 else 0.5 * point
-        aim = aim * min(1, np.linalg.norm(point) / (np.linalg.norm(aim) + 1e-9)) + 0.1 * directions(slope)
-        line = study.evaluate(point + np.array([[1.15], [1], [0.7], [0.35]]) * (aim - point), teach=False)
+        depths = side * score_of(around.margins, study.margins.ways)
+        # A step off a cliff says nothing of the slope on top of it.
+        slope = np.nan_to_num(np.where(around.rare(side) | (depths > -3 * depth), depths - depth, 0) / steps)
+        normal = directions(slope if slope.any() else point)
+        level = normal @ point
+        aim = max(level - depth / np.linalg.norm(slope), 0.3 * level) + 0.1 if slope.any() else 0.5 * level
+        tried = np.vstack(
+            [np.outer([aim, (aim + level) / 2, level, level + 0.5], normal), (point + level * normal) / 2]
+        )
+        line = study.evaluate(tried, teach=False)
         seen += around + line
-        lengths = np.where(line.rare(side) & ~line.failed, np.linalg.norm(line.points, axis=1), np.inf)
+        lengths = np.where(line.rare(side) & ~line.failed, np.linalg.norm(tried, axis=1), np.inf)
         if lengths.min() > np.linalg.norm(point) - _STEP:
             break
-        best = line[[int(lengths.argmin())]]
-        if study.surrogate.depth(best.points)[0] > 0:
+        point, depth = tried[best := lengths.argmin()], side * score_of(line.margins, study.margins.ways)[best]
+        if study.surrogate.depth(point[None])[0] > 0:
             break
-    return seen, best.points[0]
+    return seen, point, bool(slope.any())
 
 
 def surprised(study: Study, seen: Evaluated, reach: float) -> bool:
@@ -60,13 +66,13 @@ def surprised(study: Study, seen: Evaluated, reach: float) -> bool:
     Tell whether there were any.
     """
     odd, found = np.flatnonzero(seen.rare(study.surrogate.side) & ~seen.failed), False
-    for _ in range(_MOST_FOLLOWED):
-        if not len(odd := odd[study.surrogate.depth(seen.points[odd]) <= 0]):
+    for followed in range(3 * _MOST_FOLLOWED):
+        if not len(odd := odd[study.surrogate.depth(seen.points[odd]) <= 0]) or (found and followed >= _MOST_FOLLOWED):
             break
         first = odd[study.surrogate.certainty(seen.points[odd]).argmin()]
-        (walk, end), odd = _followed(study, seen[[first]]), odd[odd != first]
-        unknown = study.surrogate.certainty(end[None])[0] < -_SURE
-        if unknown and (np.linalg.norm(end) < reach + 1 or not study.taught.rare(study.surrogate.side).any()):
+        (walk, end, sloping), odd = _followed(study, seen[[first]]), odd[odd != first]
+        far = sloping and np.linalg.norm(end) > reach + 1 and study.taught.rare(study.surrogate.side).any()
+        if study.surrogate.certainty(end[None])[0] < -_SURE and not far:
             study.teach(seen + walk)
             study.fit(afresh=True)
             found = True
