@@ -12,13 +12,14 @@ import numpy as np
 
 from tiltmc import Array
 from tiltmc_methods.numerics.clusters import far_apart
-from tiltmc_methods.reliability.nearest import Boundary
+from tiltmc_methods.reliability.nearest import Boundary, directions
 from tiltmc_methods.reliability.region import Normal, Region, drawn, mixture_for, systematic
 from tiltmc_methods.reliability.surrogate import Evaluated, Mask, Study
 
 _HALO = 1.5  # times the rare side's probability: it and its surroundings are audited evenly, however sure the surrogate
 _FLOOR = 0.25  # as if the surrogate were wrong there once in 16 times
 _ANYWHERE = 0.1  # the share of a round that goes to the widened normals, and to any point of the pool
+_INSIDE = 0.1  # a walk to a design point ends about so far beyond the boundary
 _CAUTION = 1.5  # the surrogate's standard deviations are taken as this much too small
 _UNSEEN = 2.0  # mistakes that a round allows for, beyond those that it finds
 _PILOT, _MOST_POOL, _MOST_NUMBERS = 2048, 2**18, 2**23
@@ -69,13 +70,17 @@ def _at_design_points(study: Study) -> list[Normal]:
 
 @attrs.frozen(eq=False)
 class Pool:
-    """The points are in the order of their `certainty`. `wide` marks those of the widened normals."""
+    """The points are in the order of their `certainty`. `wide` marks those of the widened normals.
+
+    `suspect` marks those beyond the tangent plane of a hidden mode, which a smooth surrogate may learn only in part.
+    """
 
     points: Array
     weights: Array
     certainty: Array
     wide: Mask
     chances: Array
+    suspect: Mask
 
     @classmethod
     def _drawn(cls, study: Study, parts: Sequence[Normal], count: int) -> "Pool":
@@ -84,7 +89,9 @@ class Pool:
         points, log_weights, origins = drawn(parts, count, study.generator)
         order = np.argsort(-(certainty := study.surrogate.certainty(points)), kind="stable")
         weights = np.exp(log_weights[order]) / count
-        return cls(points[order], weights, certainty[order], origins[order] == 0, ndtr(certainty[order]))
+        points, certainty, hidden = points[order], certainty[order], np.reshape(study.hidden, (-1, study.dim))
+        suspect = (points @ directions(hidden).T > np.linalg.norm(hidden, axis=1) - _INSIDE).any(axis=1)
+        return cls(points, weights, certainty, origins[order] == 0, ndtr(certainty), np.asarray(suspect))
 
     @classmethod
     def of(cls, study: Study, region: Region, reach: float, error: float) -> "Pool":
@@ -92,7 +99,7 @@ class Pool:
         parts = mixture_for(region.points, np.ones(len(region.points)), reach)
         lengths = (region.points**2).mean()  # a shell around the origin has no cluster
         parts.append(Normal(0.1, np.zeros(study.dim), max(float(np.sqrt(lengths)), 1.0)))
-        parts += _at_design_points(study)
+        parts += _at_design_points(study) + [Normal(0.3 / len(study.hidden), point) for point in study.hidden]
         pilots: list[tuple[float, list[Normal]]] = []
         while len(pilots) < 2 or (len(pilots) < _MOST_PILOTS and pilots[-1][0] > _GOOD_SPREAD):
             pilot = cls._drawn(study, parts, _PILOT * (1 + study.dim // 32))
@@ -116,7 +123,7 @@ class Pool:
 
     @property
     def _core(self) -> Mask:
-        return np.cumsum(self.weights) - self.weights <= _HALO * self.mass
+        return self.suspect | (np.cumsum(self.weights) - self.weights <= _HALO * self.mass)
 
     @property
     def _doubts(self) -> Array:

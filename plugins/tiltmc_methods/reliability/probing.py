@@ -76,4 +76,6 @@ def surprised(study: Study, seen: Evaluated, reach: float) -> bool:
             study.teach(seen + walk)
             study.fit(afresh=True)
             found = True
+        if (found or study.hidden) and not far:
+            study.hidden.append(end)
     return found

@@ -92,13 +92,17 @@ class Evaluated:
 
 @attrs.define(eq=False)
 class Study:
-    """`made` holds all the true evaluations, and `taught` those that the surrogate learns from."""
+    """`made` holds all the true evaluations, and `taught` those that the surrogate learns from.
+
+    `hidden` holds the design points of the modes that it had missed, where it stays under suspicion.
+    """
 
     margins: TrueMargins
     generator: np.random.Generator
     made: Evaluated = attrs.field(init=False)
     taught: Evaluated = attrs.field(init=False)
     surrogate: Surrogate = attrs.field(init=False)
+    hidden: list[Array] = attrs.field(factory=list)
     _inputs: Inputs = attrs.field(init=False)
     _tunings: dict[int, tuple[Kernel, Warp]] = attrs.field(factory=dict)
     _tuned_at: int = 0
