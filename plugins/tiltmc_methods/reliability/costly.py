@@ -122,6 +122,8 @@ class _Estimation:
             value = self.latest.value if self.latest and self.rounds else self._event(self.guess)
             wanted = settings.tolerance(value) / run.student(_FREEDOM) or 3 * self.guess / (settings.samples or 1)
             pool = self._pool(min(wanted / (self.guess or 1), 0.05) or 0.05)
+            if study.left < 2:
+                break
             done, sure = audited(study, pool, min(self._size(pool, wanted), study.left))
             self.audits.append(done)
             self.rounds.append(done)
@@ -193,7 +195,7 @@ def _steered(run: Run) -> Estimate:
         raise KeyboardInterrupt if status == "interrupted" else BudgetSpent("max_evaluations")
     run.diagnostics |= {"choice": "a surrogate steers, and true evaluations audit it", "method": _METHOD}
     found = attrs.evolve(estimation.latest, status=status).noting(_searched(estimation.probed))
-    return with_points(run.short(found) if status == "budget" else found, run.problem, points, side)
+    return with_points(found, run.problem, points, side)
 
 
 def costly_estimate(run: Run, fallback: Callable[[Run], Estimate]) -> Estimate:
@@ -205,6 +207,8 @@ def costly_estimate(run: Run, fallback: Callable[[Run], Estimate]) -> Estimate:
         run.notices.append(Notice("no-surrogate", f"A surrogate would not help: {why}. {advice}"))
         run.reserved = 0
         found = fallback(run)
+    if found.status == "budget" and found.doubts.isdisjoint({"budget", "no-hits"}):
+        found = run.short(found)
     if "design_points" not in found.fields and not run.settings.design_points:
         found = with_points(found, run.problem, [], 1)
     return attrs.evolve(_within_one(found), law=None)
