@@ -70,6 +70,7 @@ nav:
       - methods/sequential.md
       - methods/self-normalized.md
       - methods/splitting.md
+      - methods/surrogate.md
       - methods/multilevel.md
       - methods/conditioning.md
       - methods/corridors.md

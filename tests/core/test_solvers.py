@@ -59,7 +59,7 @@ def test_a_limit_state_gets_the_inputs_that_it_names():
 def test_auto_serves_a_limit_state_as_it_does_an_event():
     result = solve(MODEL, LimitState(lambda R, S: R - S + 3), rel_tol=0.1, executor=PLAIN["executor"])
     assert_matches(result, norm.cdf(-4), 0.05)
-    assert result.diagnostics["runs"] <= result.evaluations
+    assert result.diagnostics["runs"] == result.evaluations
     with pytest.raises(RunError, match="no law to draw from"):
         result.draw()
 

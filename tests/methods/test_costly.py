@@ -189,7 +189,7 @@ def test_the_truss_goes_from_its_inputs_to_a_report(tmp_path, monkeypatch):
     _, _, *words = shlex.split((text := Path("truss.toml").read_text()).splitlines()[0])
     done = command(*words, "--output", "result.json")
     assert done.exit_code == 0, done.stderr
-    assert "importance" in Path("result.json").read_text()
+    assert tiltmc.Result.load("result.json").evaluations == Path("runs.jsonl").read_text().count('"inputs"')
     assert "design point" in Path("truss.html").read_text()
     # The truss is determinate, so statics gives its forces, and virtual work the sag of its middle.
     sag = "sum(P) * (4 / chord + sqrt(8) / web) / E"

@@ -173,6 +173,6 @@ def execute(
         for analysis in catalog().analyses.values():
             estimate = analysis(run, estimate)
         if runs:
-            run.evaluations = max(run.evaluations, runs.made)  # a batch may have been cut short
+            run.evaluations = runs.evaluations(run.evaluations)
             estimate = runs.reported(estimate, pipeline.payoff.on_error)
     return _result(job, run, estimate.noting(*unsaved))

@@ -30,8 +30,8 @@ def _key(inputs: Table) -> str:
 class Runs:
     """`counts` are of the runs `done` and `reused`, and of those among them that `failed`.
 
-    `tally` is what a checkpoint keeps. It has, for each law, its samples, and the sum of the weights of those that
-    failed and of their squares.
+    `tally` is what a checkpoint keeps. It counts the `repeats` of inputs; and has, for each law, its samples, and the
+    sum of the weights of those that failed and of their squares.
     """
 
     attempt: Attempt
@@ -41,9 +41,9 @@ class Runs:
     _logged: dict[str, Table] = attrs.field(factory=dict)
     _known: dict[str, Table] = attrs.field(factory=dict)
 
-    @property
-    def made(self) -> int:
-        return len(self._known)
+    def evaluations(self, counted: int) -> int:
+        """Mend a count: inputs that were asked for twice ran once, and a batch that was cut short is not in it."""
+        return max(counted - int(self.tally.get("repeats", 0)), len(self._known))
 
     def remember(self, entries: Iterable[Table]) -> None:
         """Take a log's entries. A run that has since been repeated with success no longer counts as failed."""
@@ -84,6 +84,7 @@ class Runs:
                     if self.attempt.log and not logged:
                         self.attempt.log.add(entry)
                     self._keep(key, entry, "reused" if key in self._logged else "done")
+        self.tally["repeats"] = self.tally.get("repeats", 0) + len(keys) - len(new)
         return [self._known[key] for key in keys]
 
     def weigh(self, samples: Callable[[], list[Table]], log_weights: Array, law: str) -> None:
