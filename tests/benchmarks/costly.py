@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 import openturns as ot
-from reliability import sized, until
+from reliability import until
 from timing import ONE_THREAD, figure, heading, row
 
 import tiltmc
@@ -24,7 +24,7 @@ def law(dist, mean=0, sd=1, count=1):
 
 TWO = [law("normal", count=2)]
 CASES = {
-    "four-branch": (TWO, FOUR_BRANCH, 2.2227951e-3),
+    "four-branch": (TWO, f"{FOUR_BRANCH} < 0", 2.2227951e-3),
     "rp8": (
         [law("lognormal", 120, 12, 4), law("lognormal", 50, 10), law("lognormal", 40, 8)],
         "x[0] + 2*x[1] + 2*x[2] + x[3] - 5*x[4] - 5*x[5] < 0",
@@ -54,7 +54,15 @@ def _form_with_sampling(event, variation):
 
 
 def _subset_sampling(event, variation):
-    return sized(ot.SubsetSampling, event, variation)
+    """A small run sets the size of the next. Blocks are short: in one long block its answers scatter far more."""
+    blocks = 20
+    while True:
+        (algorithm := ot.SubsetSampling(event)).setBlockSize(100)
+        algorithm.setMaximumOuterSampling(blocks)
+        algorithm.run()
+        if not (excess := algorithm.getResult().getCoefficientOfVariation() / variation) > 1:
+            return algorithm.getResult()
+        blocks = int(blocks * 1.2 * excess**2)
 
 
 def _theirs(algorithm, model, margin, seed):

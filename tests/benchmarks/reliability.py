@@ -65,7 +65,7 @@ def _lines(event, variation):
     return until(ot.LineSampling(event, _design_point(event).getStandardSpaceDesignPoint()), variation, 10)
 
 
-def sized(make, event, variation):
+def _sized(make, event, variation):
     """These take a sample size, so a small run sets that of the next."""
     size = 2000
     while True:
@@ -84,9 +84,9 @@ ALGORITHMS = {
     "design-point sampling": _at_design_point,
     "directional sampling": _directional,
     "line sampling": _lines,
-    "subset sampling": partial(sized, ot.SubsetSampling),
-    "cross-entropy": partial(sized, lambda event: ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.25)),
-    "NAIS": partial(sized, ot.NAIS),
+    "subset sampling": partial(_sized, ot.SubsetSampling),
+    "cross-entropy": partial(_sized, lambda event: ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.25)),
+    "NAIS": partial(_sized, ot.NAIS),
 }
 
 
