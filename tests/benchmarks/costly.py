@@ -56,13 +56,17 @@ def _form_with_sampling(event, variation):
 def _subset_sampling(event, variation):
     """A small run sets the size of the next. Blocks are short: in one long block its answers scatter far more."""
     blocks = 20
-    while True:
+    for _ in range(6):
         (algorithm := ot.SubsetSampling(event)).setBlockSize(100)
         algorithm.setMaximumOuterSampling(blocks)
-        algorithm.run()
+        try:
+            algorithm.run()
+        except TypeError:  # a short run may find a negative variance
+            continue
         if not (excess := algorithm.getResult().getCoefficientOfVariation() / variation) > 1:
             return algorithm.getResult()
         blocks = int(blocks * 1.2 * excess**2)
+    return None
 
 
 def _theirs(algorithm, model, margin, seed):
