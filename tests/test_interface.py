@@ -53,6 +53,16 @@ def test_each_method_of_auto_goes_on_from_its_checkpoint_of_format_1(file, tmp_p
     assert abs(more.value - saved.value) <= 4.5 * saved.stderr + abs(saved.bias or 0) <= 0.4 * saved.value
 
 
+@pytest.mark.parametrize("file", sorted(STORED.glob("kinds/*.json")), ids=lambda file: file.stem)
+def test_each_kind_of_run_opens_with_all_its_work(file, tmp_path):
+    saved, blocks = tiltmc.Result.load(file), []
+    assert saved.to_dict().items() >= json.loads(file.read_text()).items()
+    (checkpoint := tmp_path / "run").write_bytes(lzma.decompress(file.with_suffix(".checkpoint.xz").read_bytes()))
+    counting = shared(lambda function, items: (blocks.append(item) or function(item) for item in items))
+    kept = tiltmc.run(saved.job, checkpoint=checkpoint, executor=counting)
+    assert (kept.samples, kept.value, len(blocks)) == (saved.samples, pytest.approx(saved.value, rel=1e-12), 0)
+
+
 def test_a_pickled_result_of_format_1_opens():
     result = pickle.loads((STORED / "result.pickle").read_bytes())
     assert result.to_dict().items() >= json.loads((STORED / "result.json").read_text()).items()
