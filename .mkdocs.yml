@@ -42,7 +42,7 @@ nav:
   - Start: index.md
   - Tutorials:
       - contracts.md
-      - engineering.md
+      - structure.md
       - networks.md
       - tutorial.md
   - How to:
@@ -96,6 +96,7 @@ nav:
       - jobs.md
       - reference.md
       - expressions.md
+      - engineering.md
       - command.md
       - results.md
       - warnings.md

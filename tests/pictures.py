@@ -1,6 +1,7 @@
 """Draw the manual's pictures. Run this file to rewrite them."""
 
 import re
+import sys
 from functools import partial
 
 import numpy as np
@@ -33,11 +34,12 @@ def _panels(result, *panels):
     return figure
 
 
-def _result_of(page):
-    names = {"__name__": "__main__"}
+def _results_of(page):
+    names, results = {"__name__": "__main__"}, []
     for code in re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL):
         exec(code, names)
-    return names["result"]
+        results += [names["result"]] if "result" in names else []
+    return results
 
 
 def phoenix():
@@ -47,10 +49,39 @@ def phoenix():
     )
 
 
+def truss():
+    folder = DOCS / "examples/truss"
+    cards = [line.split() for line in (folder / "truss.inp").read_text().splitlines()]
+    nodes = {words[0]: np.array(words[1:], float) for kind, *words in cards if kind == "node"}
+
+    def sketch(axes, _):
+        for _, start, end, area in (card for card in cards if card[0] == "bar"):
+            axes.plot(
+                *np.transpose([nodes[start], nodes[end]]), "o-", color=BLUE, linewidth=3 if "chord" in area else 1.5
+            )
+        for _, node, load in (card for card in cards if card[0] == "load"):
+            arrow = {"arrowstyle": "->", "color": ORANGE}
+            axes.annotate(load.strip("{}"), nodes[node], np.add(nodes[node], [0, 1.3]), arrowprops=arrow, ha="center")
+        axes.set(aspect=1, ylim=(-0.5, 4), title="Chords (thick) and web (thin)")
+        axes.axis("off")
+
+    keys = {
+        "outputs": ["sag", "stress"],
+        "when": "sag > 0.012 or stress > strength",
+        "templates": [folder / "truss.inp"],
+    }
+    solver = tiltmc.Program([sys.executable, str(folder / "truss.py"), "truss.inp"], **keys)
+    return _panels(tiltmc.run(folder / "truss.toml", payoff=solver), sketch, pictures._importance)
+
+
+def station():
+    return _panels(next(one for one in _results_of("networks.md")[::-1] if one.curve), pictures._curve)
+
+
 def plugin():
-    return _panels(_result_of("tutorial.md"), pictures._estimate)
+    return _panels(_results_of("tutorial.md")[-1], pictures._estimate)
 
 
 if __name__ == "__main__":
-    for draw in (idea, phoenix, plugin):
+    for draw in (idea, phoenix, truss, station, plugin):
         draw().savefig(DOCS / f"pictures/{draw.__name__}.png", dpi=90, metadata={"Software": None})

@@ -19,15 +19,17 @@ EXAMPLES = "phoenix", "callable-note", "bates", "surface", "sabr", "rough-bergom
 KINDS = {
     **{name: read_job(DOCS / f"examples/{name}.toml") | {"rel_tol": 0.02} for name in EXAMPLES},
     **{
-        re.sub(r"^auto (on|under) (a )?", "", name).replace(" ", "-"): job
+        re.sub(r"^(auto (on|under|in) )?(a )?", "", name).replace(" ", "-"): job
         for name, job in JOBS.items()
-        if "auto " in name
+        if name.startswith(("auto ", "a "))
     },
     **{
         name: dict(zip(("model", "payoff"), next(iter(problems.values())), strict=False)) | {"rel_tol": 1e-3}
         for name, problems in (("integrated-out", CONDITIONED), ("corridor", GUIDED), ("lundberg", CLAIMS))
     },
     "payoffs": {"model": MARKET, "payoffs": {"near": CALL, "far": CALL | {"strike": 150}}},
+    "sbml": {"model": {"type": "sbml", "file": "docs/examples/gene.xml", "horizon": 9}, "payoff": event("mRNA > 25")},
+    "costly": {"model": gaussian(3), "payoff": event("sum(x) > 6"), "costly": True},
     "half-spaces": {"model": gaussian(6), "payoff": event("max(x) > 4")},
     "tilted-sum": {"model": gaussian(6), "payoff": event("sum(x**2) > 30")},
     "tilted-defaults": {"model": gaussian(12), "payoff": event("sum(x > 1.5) >= 6")},

@@ -70,8 +70,9 @@ def _sized(make, event, variation):
     size = 2000
     while True:
         algorithm = make(event)
-        algorithm.setBlockSize(size)
-        algorithm.setMaximumOuterSampling(1)
+        # In one block, subset sampling scatters three times as much.
+        algorithm.setBlockSize(100)
+        algorithm.setMaximumOuterSampling(-(-size // 100))
         algorithm.run()
         excess = algorithm.getResult().getCoefficientOfVariation() / variation
         if not excess > 1:
