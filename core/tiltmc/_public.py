@@ -1,12 +1,13 @@
 """Every public name of `tiltmc`."""
 
-from tiltmc._app.api import estimate, run, sweep
+from tiltmc._app.api import estimate, run, run_many, sweep
 from tiltmc._base.abilities import supports
 from tiltmc._base.arrays import Array, Matrix, NumberOrVector, Ranks, SparseMatrix, Vector
 from tiltmc._base.block import compiled, keep_time, note
 from tiltmc._base.errors import BudgetSpent, JobError, PluginWarning, RunError, TiltmcError, UnreliableWarning, suggest
 from tiltmc._base.notice import Notice
 from tiltmc._base.random import Points, Stream, uniforms_from_digits
+from tiltmc._base.rows import by_rows
 from tiltmc._base.traits import Trait
 from tiltmc._config.component import changed, component, key, unlisted
 from tiltmc._config.convert import read_framed
@@ -26,7 +27,7 @@ from tiltmc._expression.script import Script
 from tiltmc._protocols.candidate import Candidate
 from tiltmc._protocols.component import Adopting, Buildable, Checked, Pinned, Shiftable
 from tiltmc._protocols.estimate import Estimate, Part
-from tiltmc._protocols.executor import Executor, Mapper
+from tiltmc._protocols.executor import Executor, Mapper, ParallelMapper
 from tiltmc._protocols.measure import ChangeOfMeasure, DensityFamily, Family, ShiftFamily, TunableFamily, WideFamily
 from tiltmc._protocols.model import (
     AlignedModel,
@@ -84,6 +85,7 @@ __all__ = [  # noqa: RUF022
     # Running jobs
     "run",
     "estimate",
+    "run_many",
     "sweep",
     "Event",
     "Payments",
@@ -201,6 +203,8 @@ __all__ = [  # noqa: RUF022
     "Replicates",
     "uniforms_from_digits",
     "Mapper",
+    "ParallelMapper",
+    "by_rows",
     # For optimizers
     "Oracle",
     "Batch",

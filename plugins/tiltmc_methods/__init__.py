@@ -11,7 +11,7 @@ from tiltmc_methods.estimators.setup import pilot_size
 from tiltmc_methods.estimators.splitting import Splitting
 from tiltmc_methods.estimators.two_stage import TwoStage
 from tiltmc_methods.executors.processes import Processes
-from tiltmc_methods.executors.remote import in_groups, work
+from tiltmc_methods.executors.remote import Pooled, WorkerKilledError, in_groups, work
 from tiltmc_methods.executors.threads import Threads, usable_cores
 from tiltmc_methods.measures.bypass import Bypass
 from tiltmc_methods.measures.chain_rates import ChainTransitions, CtmcRates
@@ -85,6 +85,7 @@ __all__ = [
     "Online",
     "Piecewise",
     "Plain",
+    "Pooled",
     "Processes",
     "Proposal",
     "Pseudo",
@@ -108,6 +109,7 @@ __all__ = [
     "TruncatedSa",
     "TwoStage",
     "Untilted",
+    "WorkerKilledError",
     "audited",
     "climb",
     "in_groups",

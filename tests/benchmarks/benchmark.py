@@ -20,6 +20,8 @@ PARTS = (
     "levels",
     "bermudan",
     "workers",
+    "clusters",
+    "books",
     "overheads",
 )
 

@@ -30,7 +30,7 @@ JOBS = {
 }
 
 
-def _task_cost(mapper):
+def task_cost(mapper):
     """Return this process's CPU seconds for one task. With Dask that includes the scheduler, which runs in it."""
     largest, remote._LARGEST_GROUP, start = remote._LARGEST_GROUP, 1, time.process_time()
     list(mapper(abs, range(TASKS)))
@@ -66,7 +66,7 @@ def main():
                 seconds.append(
                     min(tiltmc.run(job, samples=samples, executor=shared(mapper), seed=1).seconds for _ in range(3))
                 )
-                cost = _task_cost(mapper)
+                cost = task_cost(mapper)
         row(name, *map(figure, seconds), f"{seconds[0] / seconds[1]:.2f}", figure(started), figure(cost * 1e3))
     heading("executor", "driver's peak MB, 1 million samples", "10 million")
     for name in ("processes", "dask"):

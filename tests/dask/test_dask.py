@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import dask
+import numpy as np
 import pytest
 from distributed import Client
 
@@ -63,7 +64,7 @@ def test_an_unreachable_scheduler_is_a_clear_error():
 
 
 @contextmanager
-def cluster(folder, workers, **environment):
+def cluster(folder, workers, threads=1, **environment):
     """Start a scheduler and workers as a user would, and give the scheduler's address."""
 
     def start(module, *words):
@@ -87,7 +88,7 @@ def cluster(folder, workers, **environment):
     with ExitStack() as stack:
         start("dask_scheduler", "--port", "0")
         for _ in range(workers):
-            start("dask_worker", "--no-nanny", "--nthreads", "1")
+            start("dask_worker", "--no-nanny", "--nthreads", str(threads))
         for _ in range(600):
             if file.exists() and file.read_text().endswith("}"):
                 break
@@ -110,6 +111,30 @@ def test_a_worker_killed_in_mid_run_costs_only_its_blocks(tmp_path):
             == bits(solve(gaussian(), payoff, **job))
         )
         assert client.status == "running"
+
+
+@pytest.mark.slow
+def test_workers_of_many_threads_share_tuning_and_one_may_die_in_it(tmp_path):
+    def margin(x):
+        if pause and len(x) < 256 and (3.5 - x @ weights).max() < 2.5 and not marker.exists():  # well into the climb
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        time.sleep(pause * len(x))
+        return 3.5 - x @ weights
+
+    pause, marker, weights = 0.002, tmp_path / "died", np.full(4, 0.5)
+    with cluster(tmp_path, 2, threads=16) as (_, client):
+        broken = solve(gaussian(4), tiltmc.Event(margin), executor=client, rel_tol=0.03)
+        assert len(client.nthreads()) == 1
+    pause = 0
+    assert bits(broken) == bits(solve(gaussian(4), tiltmc.Event(margin), rel_tol=0.03))
+
+
+@pytest.mark.slow
+def test_a_long_job_is_left_with_the_scheduler_for_workers_to_fetch(local):
+    table = np.arange(10_000.0)
+    job = gaussian(), lambda x: x[:, 0] + table[7]
+    assert bits(solve(*job, executor=local)) == bits(solve(*job))
 
 
 @pytest.mark.slow

@@ -1,10 +1,17 @@
 """The ways to start runs from Python."""
 
+import sys
 import warnings
-from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, closing, nullcontext
+from functools import partial
+from itertools import chain
 from os import PathLike
+from pathlib import Path
 
+import attrs
+
+from tiltmc._app.book import each_job, failed
 from tiltmc._app.execute import execute
 from tiltmc._app.solving import equipped
 from tiltmc._app.sweep import each_point
@@ -12,8 +19,11 @@ from tiltmc._base.errors import JobError, UnreliableWarning, brief
 from tiltmc._base.tables import ReadOnlyTable, Table
 from tiltmc._config.job import make_job, overridden
 from tiltmc._engine.report import Watch
-from tiltmc._files.jobs import read_job
+from tiltmc._files.jobs import files_named, job_files, read_job, readable_jobs
+from tiltmc._files.output import check_writable
 from tiltmc._results.result import Interrupted, Result
+from tiltmc._results.sheet import Sheet
+from tiltmc._results.table import check_format
 
 File = str | PathLike[str]
 
@@ -30,9 +40,14 @@ def _warn(result: Result) -> None:
         warnings.warn(f"This result is unreliable. {reasons}", UnreliableWarning, stacklevel=4)
 
 
+def _check_paths(**given: object) -> None:
+    for name, path in given.items():
+        if not isinstance(path, str | PathLike | None):
+            raise JobError(f"expected the path of a file, got {brief(path)}", name)
+
+
 def _finish(table: ReadOnlyTable, progress: bool, checkpoint: File | None, log: File | None) -> Result:
-    if not isinstance(checkpoint, str | PathLike | None):
-        raise JobError(f"expected the path of a file, got {brief(checkpoint)}", "checkpoint")
+    _check_paths(checkpoint=checkpoint)
     job = equipped(make_job(table), log=log)
     with _watching(progress) as watch:
         result = execute(job, watch, checkpoint)
@@ -95,11 +110,79 @@ def _collected(results: Iterable[Result]) -> list[Result]:
 
 
 def sweep(
-    job: File | ReadOnlyTable, /, over: Mapping[str, Iterable[object]], *, progress: bool = False, **overrides: object
+    job: File | ReadOnlyTable,
+    /,
+    over: Mapping[str, Iterable[object]],
+    *,
+    progress: bool = False,
+    checkpoint: File | None = None,
+    **overrides: object,
 ) -> list[Result]:
     """Run a job at each combination of the values in `over`, such as `{"payoff.strike": [100, 130]}`.
 
-    A result's `diagnostics["point"]` gives its values. A point that fails has the status `failed`.
+    A result's `diagnostics["point"]` gives its values. A point that fails has the status `failed`. With a
+    `checkpoint`, no finished point is run again.
     """
-    with _watching(progress) as watch:
-        return _collected(each_point(_table(job, overrides), over, watch))
+    _check_paths(checkpoint=checkpoint)
+    with _watching(progress) as watch, closing(each_point(_table(job, overrides), over, watch, checkpoint)) as results:
+        return _collected(results)
+
+
+def _named(jobs: object) -> Iterator[tuple[str, File | ReadOnlyTable]]:
+    if isinstance(jobs, Mapping):
+        if "model" in jobs:
+            raise JobError("expected several jobs, got one; put it in a list, or use tiltmc.run", "jobs")
+        return ((str(name), job) for name, job in jobs.items())
+    if not isinstance(jobs, Iterable | PathLike):
+        raise JobError(f"expected a folder, a list of jobs or a mapping of names to jobs, got {brief(jobs)}", "jobs")
+    return (
+        (str(one) if isinstance(job, str | PathLike) else str(at), one)
+        for at, job in enumerate([jobs] if isinstance(jobs, str | PathLike) else jobs)
+        for one in (job_files(Path(job)) if isinstance(job, str | PathLike) else [job])
+    )
+
+
+def _check_outputs(outputs: Mapping[str, File | None], jobs: list[File | ReadOnlyTable]) -> None:
+    files = [Path(job) for job in jobs if isinstance(job, str | PathLike)]
+    taken = {*files, *(file for table in chain(jobs, readable_jobs(files)) for file in files_named(table))}
+    for name, path in outputs.items():
+        if path is not None:
+            check_writable(Path(path), name, taken)
+            taken.add(Path(path))
+
+
+def run_many(
+    jobs: File | Iterable[File | ReadOnlyTable] | Mapping[str, File | ReadOnlyTable],
+    /,
+    *,
+    executor: object = None,
+    output: File | None = None,
+    checkpoint: File | None = None,
+    progress: bool = False,
+    **overrides: object,
+) -> list[Result]:
+    """Run a book of jobs, each whole on one worker of `executor`, and return their results in the book's order.
+
+    `jobs` is a folder, a list of jobs as `run` takes them, or a mapping from names to jobs. Keywords replace each job's
+    top-level keys. A job that fails has the status `failed`. `output` is a CSV or JSON file for the table, and
+    `progress` prints its rows on standard error. With a `checkpoint`, no finished job is run again.
+    """
+    _check_paths(output=output, checkpoint=checkpoint)
+    named, sheet = list(_named(jobs)), Sheet(None if output is None else Path(output))
+    check_format(sheet.file)
+    _check_outputs({"output": output, "checkpoint": checkpoint}, [job for _, job in named])
+    made = (
+        (name, partial(lambda one: make_job(_table(one, overrides) | {"executor": None}), job)) for name, job in named
+    )
+    ended: dict[int, Result] = {}
+    try:
+        with closing(each_job(made, executor, checkpoint)) as results:
+            for place, result in results:
+                ended[place], line = result, sheet.add(place, result)
+                if progress:
+                    print(line, file=sys.stderr)
+    except KeyboardInterrupt as error:
+        ended[len(named)] = attrs.evolve(failed(error), status="interrupted", warnings=[])
+    finally:
+        sheet.save()
+    return _collected(ended[place] for place in sorted(ended, key=lambda at: (ended[at].status == "interrupted", at)))

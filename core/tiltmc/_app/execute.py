@@ -36,6 +36,7 @@ from tiltmc._engine.sensitivities import cost_of, with_sensitivities
 from tiltmc._engine.stages import Stages
 from tiltmc._files.request import described
 from tiltmc._protocols.estimate import Estimate, no_estimate
+from tiltmc._protocols.executor import Mapper
 from tiltmc._protocols.model import DifferentiableModel
 from tiltmc._protocols.paths import Layout
 from tiltmc._protocols.payoff import JointPayoff
@@ -105,13 +106,18 @@ def _estimated(run: Run, mover: Mover, wanted: list[Derivative]) -> Estimate:
         return attrs.evolve(estimate, status="interrupted")
 
 
-def _described(job: Job, layout: Layout) -> Table:
-    """Say how the job was understood: its numbers of assets and dates, and what was read from each file."""
+def files_read(job: Job) -> Table:
+    """Say what was read from each file. Only the process that read them knows."""
     values = (pair for kind, part in job.components.items() for pair in key_values(kind, part))
     files = {path: f"{file_of(value)}, {described(value)}" for path, value in values if file_of(value)}
+    return {"files": files} if files else {}
+
+
+def _described(job: Job, layout: Layout) -> Table:
+    """Say how the job was understood: its numbers of assets and dates, and its files."""
     dates = 1 if layout.dates is None else len(layout.dates)
     market = {} if layout.rate is None else {"assets": math.prod(layout.shape), "dates": dates}
-    return market | ({"files": files} if files else {})
+    return market | files_read(job)
 
 
 def _result(job: Job, run: Run, estimate: Estimate) -> Result:
@@ -148,8 +154,12 @@ def execute(
     watch: Watch | None = None,
     checkpoint: str | PathLike[str] | None = None,
     on_resume: Callable[[], None] | None = None,
+    mapper: Mapper | None = None,
 ) -> Result:
-    """Run a job. Ctrl-C ends it with the status `interrupted`. `on_resume` is called if the checkpoint holds work."""
+    """Run a job. Ctrl-C ends it with the status `interrupted`. `on_resume` is called if the checkpoint holds work.
+
+    A `mapper` stands for workers that are running already, and takes the place of the job's executor.
+    """
     parts, named, notices = compose(job := with_logged_seed(job))
     mover, budget, unsaved = Mover(Problem(parts["model"], parts["payoff"])), Budget(job.settings), list[Notice]()
     pipeline = Pipeline(**parts | {"model": mover(()).model, "payoff": mover(()).payoff}, named=named)
@@ -165,7 +175,7 @@ def execute(
             budget.settings = job.settings
             if on_resume and (stages.journal.stages or stages.journal.trails):
                 on_resume()
-        runner = BlockRunner(budget, stack.enter_context(pipeline.executor.open()), catalog().kernels, watch)
+        runner = BlockRunner(budget, mapper or stack.enter_context(pipeline.executor.open()), catalog().kernels, watch)
         runs = stack.enter_context(solving(job, runner, stages.journal, unsaved)) if runs_a_solver(job) else None
         if runs:
             pipeline = attrs.evolve(pipeline, payoff=changed(pipeline.payoff, runs=runs))

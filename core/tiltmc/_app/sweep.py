@@ -1,50 +1,27 @@
 """Run a job over a grid of values of its keys, each point starting from its neighbour's tuned measure."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Mapping
 from itertools import product
+from os import PathLike
 
 import attrs
 
-from tiltmc._app.execute import execute, versions
+from tiltmc._app.book import Book, failed, opened
 from tiltmc._base.errors import JobError
 from tiltmc._base.tables import ReadOnlyTable, Table
 from tiltmc._config.component import changed
 from tiltmc._config.compose import compose
 from tiltmc._config.job import Job, Start, make_job
-from tiltmc._config.keys import with_key
+from tiltmc._config.keys import with_keys
 from tiltmc._engine.report import Watch
 from tiltmc._results.result import Result
 
 MOST_POINTS = 100_000  # more is likelier a slip than a plan
 
 
-def _failed(error: Exception, job: Job, point: Table) -> Result:
-    return Result(
-        value=math.nan,
-        stderr=math.nan,
-        interval=(math.nan, math.nan),
-        confidence=job.settings.confidence,
-        status="failed",
-        reliable=False,
-        warnings=[{"code": "failed", "message": f"{type(error).__name__}: {error}"}],
-        samples=0,
-        evaluations=0,
-        seconds=0.0,
-        variance=math.nan,
-        variance_crude=None,
-        parameter=None,
-        diagnostics={"point": point},
-        job={},
-        seed=job.settings.seed or 0,
-        versions=versions(),
-    )
-
-
 def _job_at(table: ReadOnlyTable, point: ReadOnlyTable) -> Job:
-    for name, value in point.items():
-        table = with_key(table, name, value)
-    return make_job(table)
+    return make_job(with_keys(table, point.items()))
 
 
 def _first_sound(table: ReadOnlyTable, points: list[Table]) -> Job:
@@ -59,19 +36,22 @@ def _first_sound(table: ReadOnlyTable, points: list[Table]) -> Job:
     raise errors[0]
 
 
-def _warm(job: Job, neighbour: Result | None, watch: Watch | None) -> Result:
+def _warm(book: Book, job: Job, neighbour: Result | None, watch: Watch | None) -> Result:
     untuned = neighbour is None or neighbour.diagnostics["method"].get("optimizer") == "fixed"
     if neighbour and neighbour.measure and not untuned:
         try:
-            return execute(attrs.evolve(job, settings=changed(job.settings, start_from=Start.of(neighbour))), watch)
+            return book.run(attrs.evolve(job, settings=changed(job.settings, start_from=Start.of(neighbour))), watch)
         except JobError:  # the key that is swept has changed the measure's shape
             pass
-    return execute(job, watch)
+    return book.run(job, watch)
 
 
 def each_point(
-    table: ReadOnlyTable, over: Mapping[str, Iterable[object]], watch: Watch | None = None
-) -> Iterator[Result]:
+    table: ReadOnlyTable,
+    over: Mapping[str, Iterable[object]],
+    watch: Watch | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+) -> Generator[Result, None, None]:
     """Yield a result for each combination of values, the last key changing fastest. All share one seed."""
     lists = isinstance(over, Mapping) and all(isinstance(v, Iterable) and not isinstance(v, str) for v in over.values())
     axes = {name: list(values) for name, values in over.items()} if lists else {}
@@ -79,17 +59,20 @@ def each_point(
         raise JobError(f"expected a list of values for each key, and 1 to {MOST_POINTS:,} points in all", "over")
     points = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
     first = _first_sound(table, points)
-    table, row = {**table, "seed": first.settings.seed}, len(next(reversed(axes.values())))
-    previous = row_start = None
-    for at, point in enumerate(points):
-        try:
-            result = _warm(_job_at(table, point), previous if at % row else row_start, watch)
-        except Exception as error:  # one point must not lose the others
-            yield _failed(error, first, point)
-            continue
-        result.diagnostics["point"] = point
-        yield result
-        if result.status == "interrupted":
-            return
-        previous = result if result.reliable else previous
-        row_start = row_start if at % row else previous
+    with opened(checkpoint) as book:
+        stored = book.ledger.seed if book.ledger and not first.seeded else None
+        settings = first.settings if stored is None else changed(first.settings, seed=stored)
+        table, row = {**table, "seed": settings.seed}, len(next(reversed(axes.values())))
+        previous = row_start = None
+        for at, point in enumerate(points):
+            try:
+                result = _warm(book, _job_at(table, point), previous if at % row else row_start, watch)
+            except Exception as error:  # one point must not lose the others
+                result = failed(error, settings)
+            result.diagnostics["point"] = point
+            yield result
+            if result.status == "interrupted":
+                return
+            if result.status != "failed":
+                previous = result if result.reliable else previous
+                row_start = row_start if at % row else previous

@@ -26,6 +26,7 @@ class Trait(StrEnum):
     IN_PARTS = "an estimator that tells of which series its estimate is the sum"
     OPAQUE = "a payoff that is the user's own code"
     SOLVER = "a payoff that runs a solver on one sample at a time"
+    ROWWISE = "a payoff that calls the user's function through `by_rows`"
     SMOOTH = "a model whose paths move smoothly with its keys"
     ASSETS = "a model of asset prices"
     DISCOUNTING = "a model of asset prices, or of the short rate"

@@ -5,7 +5,7 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -62,6 +62,10 @@ def exit_status(result: "Result") -> int:
     if result.status == "interrupted":
         return INTERRUPTED
     return DONE if result.reliable and result.status != "budget" else DOUBTFUL
+
+
+def worst(statuses: Collection[int]) -> int:
+    return next((status for status in (INTERRUPTED, FAILED, DOUBTFUL) if status in statuses), DONE)
 
 
 @contextmanager

@@ -17,6 +17,7 @@ Changes = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in payoff.strike=60. May be repeated."),
 ]
 Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="The number of workers.")]
+Checkpoint = Annotated[Path | None, typer.Option(metavar="FILE", help="Save progress here, and resume from it.")]
 Plugins = Annotated[
     list[Path] | None, typer.Option("--plugin", metavar="FILE.py", help="Load a plugin from a file. May be repeated.")
 ]
@@ -39,20 +40,23 @@ def load_plugins(files: list[Path] | None) -> None:
         load_file(file)
 
 
-def job_table(file: Path, changes: list[str] | None, workers: int | None, plugins: list[Path] | None) -> Table:
-    from tiltmc._config.keys import with_key
-    from tiltmc._files.jobs import read_job
-
-    load_plugins(plugins)
-    table = read_job(file)
+def read_changes(changes: list[str] | None, workers: int | None) -> list[tuple[str, object]]:
+    """Return the paths and values of the keys that `--set` and `--workers` change."""
+    found: list[tuple[str, object]] = []
     for change in changes or ():
         path, equals, text = change.partition("=")
         if not equals or not path.strip():
             raise JobError(f"--set takes KEY=VALUE, as in payoff.strike=60; got '{change}'")
-        table = with_key(table, path, read_value(text))
-    if workers is not None:
-        table = with_key(table, "executor.workers", workers)
-    return table
+        found.append((path, read_value(text)))
+    return found if workers is None else [*found, ("executor.workers", workers)]
+
+
+def job_table(file: Path, changes: list[str] | None, workers: int | None, plugins: list[Path] | None) -> Table:
+    from tiltmc._config.keys import with_keys
+    from tiltmc._files.jobs import read_job
+
+    load_plugins(plugins)
+    return with_keys(read_job(file), read_changes(changes, workers))
 
 
 def check_outputs(outputs: dict[str, Path | None], files: list[Path], tables: Iterable[Table]) -> None:

@@ -6,14 +6,18 @@ from typing import Annotated
 
 import typer
 
+from tiltmc._base.errors import JobError
 from tiltmc._cli.exits import deliver, errors_as_exits, exit_status, say
-from tiltmc._cli.options import AsJson, Changes, JobFile, Plugins, Workers, check_outputs, job_table
-from tiltmc._cli.table import as_csv, check_format
+from tiltmc._cli.options import AsJson, Changes, Checkpoint, Plugins, Workers, check_outputs, job_table
+from tiltmc._results.table import as_csv, check_format
 
+JobFiles = Annotated[
+    list[Path],
+    typer.Argument(metavar="JOB...", help="A TOML or JSON job file; or several, or a folder.", show_default=False),
+]
 Output = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Also save the result as JSON, or as CSV if so named.")
 ]
-Checkpoint = Annotated[Path | None, typer.Option(metavar="FILE", help="Save progress here, and resume from it.")]
 Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also save a page with pictures.")]
 Command = Annotated[str | None, typer.Option("--program", metavar="COMMAND", help="What the payoff `program` runs.")]
 Templates = Annotated[
@@ -24,7 +28,7 @@ Log = Annotated[Path | None, typer.Option(metavar="FILE", help="Keep the program
 
 
 def run(
-    job: JobFile,
+    job: JobFiles,
     as_json: AsJson = False,
     output: Output = None,
     changes: Changes = None,
@@ -36,22 +40,28 @@ def run(
     templates: Templates = None,
     log: Log = None,
 ) -> None:
-    """Run a job and print its result.
+    """Run a job and print its result. Several jobs are spread over the workers, with a row for each.
 
     Exit status: 0 done and reliable; 1 the run failed; 2 bad job or usage; 3 unreliable or short of its
     tolerance; 130 interrupted, with the partial result printed.
     """
     from tiltmc._app.execute import execute
     from tiltmc._app.solving import equipped
+    from tiltmc._cli.book import run_book
     from tiltmc._config.job import make_job
+    from tiltmc._files.jobs import job_files
     from tiltmc._results import page, pictures, progress, summary
 
     with errors_as_exits():
-        checked = make_job(table := job_table(job, changes, workers, plugins))
+        if len(job) > 1 or job_files(job[0]) != job:
+            if report or command or templates or log:
+                raise JobError("--report, --program, --template and --log serve one job; run that job alone")
+            raise typer.Exit(run_book(job, changes or [], workers, plugins or [], output, checkpoint, as_json))
+        checked = make_job(table := job_table(job[0], changes, workers, plugins))
         checked = equipped(checked, command=command, templates=templates, log=log)
         solver = [*map(Path, checked.components["payoff"].command.files)] if command else []
         outputs = {"--log": log, "--output": output, "--checkpoint": checkpoint, "--report": report}
-        check_outputs(outputs, [job, *(plugins or ()), *(templates or ()), *solver], [table])
+        check_outputs(outputs, [*job, *(plugins or ()), *(templates or ()), *solver], [table])
         check_format(output)
         if report:
             pictures.require_matplotlib()

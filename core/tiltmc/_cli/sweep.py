@@ -12,9 +12,19 @@ import typer
 
 from tiltmc._base.errors import JobError
 from tiltmc._base.tables import Table
-from tiltmc._cli.exits import DONE, DOUBTFUL, FAILED, INTERRUPTED, deliver, errors_as_exits, exit_status
-from tiltmc._cli.options import AsJson, Changes, JobFile, Plugins, Workers, check_outputs, job_table, read_value
-from tiltmc._cli.table import as_csv, check_format, lines
+from tiltmc._cli.exits import INTERRUPTED, deliver, errors_as_exits, exit_status, worst
+from tiltmc._cli.options import (
+    AsJson,
+    Changes,
+    Checkpoint,
+    JobFile,
+    Plugins,
+    Workers,
+    check_outputs,
+    job_table,
+    read_value,
+)
+from tiltmc._results.table import as_csv, check_format, lines
 
 if TYPE_CHECKING:
     from tiltmc._results.result import Result
@@ -86,6 +96,7 @@ def sweep(
     changes: Changes = None,
     workers: Workers = None,
     plugins: Plugins = None,
+    checkpoint: Checkpoint = None,
 ) -> None:
     """Run a job at each combination of some keys' values. Each point starts from its neighbour's tuned measure."""
     from tiltmc._app.sweep import each_point
@@ -96,10 +107,10 @@ def sweep(
     statuses = {INTERRUPTED}
     with errors_as_exits():
         table, axes = job_table(job, changes, workers, plugins), _axes(over)
-        check_outputs({"--output": output}, [job, *(plugins or ())], _variants(table, axes))
+        check_outputs({"--output": output, "--checkpoint": checkpoint}, [job, *(plugins or ())], _variants(table, axes))
         check_format(output)
         with suppress(KeyboardInterrupt), progress_bar() as watch:
-            results.extend(each_point(table, axes, watch))
+            results.extend(each_point(table, axes, watch, checkpoint))
             statuses = set(map(exit_status, results))
         text = json.dumps([result.to_dict() for result in results], indent=2, allow_nan=False)
         shown = [[f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in line] for line in lines(results)]
@@ -112,4 +123,4 @@ def sweep(
                 for warning in result.warnings
             ),
         )
-    raise typer.Exit(next((status for status in (INTERRUPTED, FAILED, DOUBTFUL) if status in statuses), DONE))
+    raise typer.Exit(worst(statuses))

@@ -10,6 +10,7 @@ import numpy as np
 
 from tiltmc._base.arrays import Array
 from tiltmc._base.errors import JobError, RunError
+from tiltmc._base.rows import by_rows
 from tiltmc._base.traits import Trait
 from tiltmc._protocols.paths import Layout, Paths
 from tiltmc._protocols.payoff import Margins
@@ -18,7 +19,7 @@ from tiltmc._protocols.problem import one_per_sample
 
 def _call(function: Callable[[Array], Any], paths: Paths) -> Any:
     # The copy lets a function write to its input.
-    return function(np.array(paths.x, order="C"))
+    return by_rows(function, np.array(paths.x, order="C"))
 
 
 def _checked_ways(ways: Any) -> Any:
@@ -37,7 +38,7 @@ class Function:
 
     f: Callable[[Array], Any]
 
-    offers: ClassVar = (Trait.OPAQUE,)
+    offers: ClassVar = (Trait.OPAQUE, Trait.ROWWISE)
 
     def reads_dates(self, layout: Layout) -> bool:
         return False
@@ -59,7 +60,7 @@ class Event:
     g: Callable[[Array], Any] = attrs.field(validator=attrs.validators.is_callable())
     ways: Literal["any", "all"] | Sequence[Sequence[int]] = attrs.field(default="any", converter=_checked_ways)
 
-    offers: ClassVar = (Trait.EVENT, Trait.OPAQUE)
+    offers: ClassVar = (Trait.EVENT, Trait.OPAQUE, Trait.ROWWISE)
 
     def reads_dates(self, layout: Layout) -> bool:
         return False

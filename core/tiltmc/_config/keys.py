@@ -1,7 +1,7 @@
 """Reach into a job by a dotted path, such as `model.jumps.intensity` or `model.inputs[0].scale`."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import attrs
@@ -63,3 +63,9 @@ def with_key(table: ReadOnlyTable, text: str, value: object) -> Table:
         return {**table, str(first): replaced({"type": holder} if isinstance(holder, str) else holder, rest, value)}
     except JobError as error:
         raise JobError(error.problem, text.strip()) from None
+
+
+def with_keys(table: ReadOnlyTable, changes: Iterable[tuple[str, object]]) -> Table:
+    for text, value in changes:
+        table = with_key(table, text, value)
+    return dict(table)

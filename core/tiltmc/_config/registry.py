@@ -4,7 +4,9 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from importlib.metadata import entry_points
 from importlib.util import module_from_spec, spec_from_file_location
@@ -119,6 +121,9 @@ class Catalog:
         return next(names, f"python:{type(component).__qualname__}")
 
 
+_lent: ContextVar[Catalog | None] = ContextVar("catalog", default=None)
+
+
 @cache
 def _installed() -> Catalog:
     found = Catalog()
@@ -155,7 +160,17 @@ def is_built_in(module: str) -> bool:
 def catalog() -> Catalog:
     """Return the installed components, loading the plugins on first use."""
     with _loading:
-        return _installed()
+        return _lent.get() or _installed()
+
+
+@contextmanager
+def using(known: Catalog) -> Iterator[None]:
+    """Let this thread use another process's catalog for a while."""
+    token = _lent.set(known)
+    try:
+        yield
+    finally:
+        _lent.reset(token)
 
 
 def register(kind: str, name: str, cls: type) -> None:

@@ -13,6 +13,7 @@ from tiltmc._checkpoints.journal import Journal
 from tiltmc._config.compose import usable
 from tiltmc._config.job import Settings, make_component, table_of
 from tiltmc._engine.blocks import BlockRunner
+from tiltmc._engine.dealer import Dealer
 from tiltmc._engine.oracle import Optimizer
 from tiltmc._engine.stages import Stages
 from tiltmc._protocols.candidate import Candidate
@@ -138,6 +139,7 @@ class Run:
         self.stream, self.once, self.recall, self.mark = stages.stream, stages.once, stages.recall, stages.mark
         self.map, self.blocks, self.longest_block = runner.map, runner.blocks, runner.longest_block
         self.expect, self.report = runner.expect, runner.report
+        runner.dealer = Dealer(runner, stages) if Trait.ROWWISE in offers(self.pipeline.payoff) else None
         self._turn_to(Problem(self.pipeline.model, self.pipeline.payoff), self.pipeline)
 
     def _turn_to(self, problem: Problem, pipeline: Pipeline) -> None:

@@ -1,7 +1,8 @@
 """The block loop: a mergeable summary of as many samples as are asked for."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,8 @@ from tiltmc._base.errors import BudgetSpent
 from tiltmc._base.notice import Notice
 from tiltmc._base.random import Points, Stream
 from tiltmc._base.tables import Table
+from tiltmc._engine.blocks import on_bundles
+from tiltmc._engine.lookahead import Lookahead
 from tiltmc._engine.run import Run
 from tiltmc._protocols.estimate import Estimate
 from tiltmc._protocols.model import DifferentiableModel
@@ -22,8 +25,12 @@ from tiltmc._protocols.problem import Integrand, ProblemIntegrand
 from tiltmc._protocols.sampler import Replicates, Sampler
 from tiltmc._statistics.tally import Tally
 
+_BLOCKS_BEFORE_LOOKING_AHEAD = 64  # what is then thrown away is a small share of the work
 
-def _with_notices(summarise: Callable[[Points], tuple[Any, int]], points: Points) -> tuple[Any, ...]:
+_Part = tuple[Any, int, int, tuple[Notice, ...]]  # a summary, its evaluations, its samples and their notices
+
+
+def _with_notices(summarise: Callable[[Points], tuple[Any, int]], points: Points) -> _Part:
     return *summarise(points), len(points), noted()
 
 
@@ -93,11 +100,8 @@ class AbstractSeries(ABC):
             self.summary, self.samples = self.restored(mark["summary"]), mark["samples"]
             self._evaluations, self._notices = mark["evaluations"], tuple(Notice(*n) for n in mark["notices"])
         stop = int(min(samples, self.samples + run.evaluations_left / self.cost))
-        task = partial(_with_notices, self.task())
         try:
-            for summary, cost, count, notices in run.blocks(
-                task, size, self.sampler, self.stream, self.samples, stop, expected=True
-            ):
+            for summary, cost, count, notices in self._parts(stop):
                 summary = self.merged(self.summary, summary) if self.samples else summary
                 self.summary, self.samples = summary, self.samples + count
                 run.evaluations, self._evaluations = run.evaluations + cost, self._evaluations + cost
@@ -109,6 +113,10 @@ class AbstractSeries(ABC):
             pass
         finally:
             run.mark(name, self.samples, self._mark, read=True)
+
+    def _parts(self, stop: int) -> Iterator[_Part]:
+        task = partial(_with_notices, self.task())
+        return self.run.blocks(task, self.integrand.size, self.sampler, self.stream, self.samples, stop, expected=True)
 
     def _mark(self) -> Table:
         notices = [attrs.astuple(notice) for notice in self._notices]
@@ -131,15 +139,49 @@ def _tallies(integrand: Integrand, replicates: Replicates, points: Points) -> tu
     return tallies, terms.evaluations or len(points)
 
 
+def _merged(earlier: list[Tally], later: list[Tally]) -> list[Tally]:
+    return [old.merge(new) for old, new in zip(earlier, later, strict=True)]
+
+
+def _merged_parts(earlier: _Part, later: _Part) -> _Part:
+    return _merged(earlier[0], later[0]), earlier[1] + later[1], earlier[2] + later[2], later[3]  # notices accrue
+
+
 @attrs.define(eq=False)
 class Series(AbstractSeries):
-    """The mean of an `Integrand`, or of each row of its values."""
+    """The mean of an `Integrand`, or of each row of its values. The workers merge the tallies of a long one."""
+
+    _ahead: tuple[Lookahead, Callable[[int], int]] | None = attrs.field(default=None, init=False)
+
+    @contextmanager
+    def looking_ahead(self, following: Callable[[int], int]) -> Iterator[None]:
+        """Within this, the workers sample on from each count to the one that is `following` it."""
+        self._ahead = (lookahead := Lookahead(self.run._runner), following)
+        try:
+            yield
+        finally:
+            self._ahead = None
+            lookahead.close()
+
+    def _parts(self, stop: int) -> Iterator[_Part]:
+        if (type(self).task, type(self).merged) != (Series.task, Series.merged):  # they may need the run, or change
+            return super()._parts(stop)
+        runner, size = self.run._runner, self.integrand.size
+        function = on_bundles(partial(_with_notices, self.task()), _merged_parts, size, self.sampler, self.stream)
+        bundles = partial(runner.bundles, size, self.sampler)
+        # The user's own code is never run in vain, and the choice of kernels must be past.
+        free = not runner.opaque and not runner.dealer and runner.kernels == runner.compiled and runner.workers > 1
+        if self._ahead and free and stop >= _BLOCKS_BEFORE_LOOKING_AHEAD * runner.longest_block(stop, size):
+            lookahead, following = self._ahead
+            likely = int(min(following(stop), self.samples + self.run.evaluations_left / self.cost))
+            return lookahead.map(function, list(bundles(self.samples, stop)), list(bundles(stop, likely)))
+        return runner.map(function, bundles(self.samples, stop))
 
     def task(self) -> Callable[[Points], tuple[list[Tally], int]]:
         return partial(_tallies, self.integrand, self.replicates)
 
     def merged(self, earlier: list[Tally], later: list[Tally]) -> list[Tally]:
-        return [old.merge(new) for old, new in zip(earlier, later, strict=True)]
+        return _merged(earlier, later)
 
     def stored(self, summary: list[Tally]) -> Any:
         return [tally.to_dict() for tally in summary]

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import attrs
 
+from tiltmc._base.arrays import Array
 from tiltmc._base.notice import Notice
 from tiltmc._base.random import Stream
 from tiltmc._base.tables import Table
@@ -13,6 +14,9 @@ from tiltmc._engine.budget import Budget
 from tiltmc._engine.report import Report
 
 T = TypeVar("T")
+
+_ANSWERS = "answers of the stage under way"
+_MOST_ANSWERS = 4096  # of a few hundred rows each, which keeps a checkpoint under some tens of MB
 
 
 @attrs.define(eq=False)
@@ -58,8 +62,24 @@ class Stages:
                 "notices": [attrs.astuple(notice) for notice in report.notices[notices:]],
                 "diagnostics": {key: item for key, item in report.diagnostics.items() if item is not known.get(key)},
             }
+            journal.stages.pop(_ANSWERS, None)
             journal.save()
         return outcome
+
+    @property
+    def keeps_answers(self) -> bool:
+        return bool(self.journal and self.name)
+
+    @property
+    def answers(self) -> Mapping[str, Array]:
+        """What a slow function has returned in this stage. A stage that was cut is done again, but looks these up."""
+        return self.journal.stages.get(_ANSWERS, {}) if self.journal and self.name else {}
+
+    def keep_answer(self, name: str, answer: Array) -> None:
+        if self.journal and len(self.answers) < _MOST_ANSWERS:
+            self.journal.stages.setdefault(_ANSWERS, {})[name] = answer
+            if self.journal.due:
+                self.journal.save()
 
     def recall(self, name: str, held: int, wanted: int, *, beyond: bool = True) -> Table | None:
         """Return the stored mark from which a series that holds `held` samples should go on, if there is one."""

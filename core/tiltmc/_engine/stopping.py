@@ -1,10 +1,12 @@
 """When to stop sampling."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol
 
 import attrs
 
+from tiltmc._base.abilities import supports
 from tiltmc._base.notice import Notice
 from tiltmc._config.job import Settings
 from tiltmc._engine.run import Run
@@ -33,6 +35,10 @@ class Accumulator(Protocol):
         """Sample on until there are `samples` in all, or a budget runs out."""
 
     def read(self) -> Estimate: ...
+
+
+class _LookingAhead(Protocol):
+    def looking_ahead(self, following: Callable[[int], int]) -> AbstractContextManager[None]: ...
 
 
 def _looks(replicates: Replicates, first: int, total: int | None) -> Iterator[int]:
@@ -94,6 +100,15 @@ def sample_until_done(run: Run, accumulator: Accumulator, first: int = _FIRST_LO
     The error is first looked at after about `first` samples. Where the tolerance is met but the interval
     is in a doubt that more samples may clear, sampling goes on for a while.
     """
+
+    def following(samples: int) -> int:
+        return next((look for look in _looks(accumulator.replicates, first, run.settings.samples) if look > samples), 0)
+
+    with accumulator.looking_ahead(following) if supports(accumulator, _LookingAhead) else nullcontext():
+        return _sampled(run, accumulator, first)
+
+
+def _sampled(run: Run, accumulator: Accumulator, first: int) -> Estimate:
     settings = run.settings
     first_precise = 0
     earlier: list[Estimate] = []

@@ -1,10 +1,12 @@
 """Read a job, or a saved result, from a TOML or JSON file."""
 
 import json
+import os
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -100,3 +102,33 @@ def read_job(file: str | PathLike[str]) -> Table:
     if isinstance(table.get("start_from"), str):
         table["start_from"] = str(folder / table["start_from"])
     return _anchored(table, folder, 0)
+
+
+def _holds_results(file: Path) -> bool:
+    with suppress(JobError, OSError):
+        with file.open("rb") as opened:
+            if opened.read(64).lstrip().startswith(b"["):
+                return True
+        return {"format", "value", "job"} <= read_table(file).keys()
+    return False
+
+
+def job_files(path: Path) -> list[Path]:
+    """Return the file itself, or a folder's TOML and JSON files by name, without those that hold saved results."""
+    try:
+        if not path.is_dir():
+            return [path]
+        files = sorted(file for file in path.iterdir() if not file.name.startswith(".") and not file.is_dir())
+    except OSError as error:
+        raise JobError(f"cannot read {path}: {error.strerror}") from None
+    kinds = ((file, file.suffix.lower()) for file in files)
+    if jobs := [file for file, kind in kinds if kind == ".toml" or (kind == ".json" and not _holds_results(file))]:
+        return jobs
+    raise JobError(f"the folder {path} holds no job; expected files that end in .toml or .json")
+
+
+def readable_jobs(files: Iterable[Path]) -> Iterator[Table]:
+    """Yield the tables of those jobs that can be read, and read again later, which a pipe cannot."""
+    for file in filter(os.path.isfile, files):
+        with suppress(JobError):
+            yield read_job(file)

@@ -9,12 +9,20 @@ import attrs
 import numpy as np
 
 from tiltmc._base.errors import JobError
+from tiltmc._base.tables import Table
 from tiltmc._files.jobs import read_table
 from tiltmc._results import page, pictures
 from tiltmc._results.record import FORMAT, Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def _fields(saved: Table) -> Table:
+    numbers = {name: math.nan if saved[name] is None else saved[name] for name in ("value", "stderr", "variance")}
+    low, high = np.array(saved["interval"], float).tolist()
+    parameter = None if saved["parameter"] is None else np.array(saved["parameter"], float)
+    return saved | numbers | {"interval": (low, high), "parameter": parameter}
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -28,13 +36,7 @@ class Result(Record):
         if not isinstance(saved.get("format"), int) or saved["format"] > FORMAT:
             raise JobError(f"{file} is not a result of format {FORMAT} or earlier")
         try:
-            numbers = {
-                name: math.nan if saved[name] is None else saved[name] for name in ("value", "stderr", "variance")
-            }
-            low, high = np.array(saved["interval"], float).tolist()
-            parameter = None if saved["parameter"] is None else np.array(saved["parameter"], float)
-            saved.update(numbers, interval=(low, high), parameter=parameter)
-            return cls(**saved)
+            return cls(**_fields(saved))
         except (KeyError, TypeError, ValueError) as error:
             raise JobError(f"{file} is not a whole result: {error}") from None
 
@@ -56,8 +58,13 @@ class Result(Record):
         )
 
 
+def restored(saved: Table) -> Result:
+    """Return the result whose `to_dict` this is."""
+    return Result(**_fields(saved))
+
+
 class Interrupted(KeyboardInterrupt):
-    """Raised on Ctrl-C during a run. `result` holds what was reached, and `earlier` a sweep's finished points."""
+    """Raised on Ctrl-C during a run. `result` holds what was reached, and `earlier` what a sweep or book finished."""
 
     def __init__(self, result: Result, earlier: Sequence[Result] = ()) -> None:
         super().__init__(result)

@@ -3,18 +3,20 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import attrs
 
 from tiltmc import Mapper, RunError, component, key
-from tiltmc_methods.executors.remote import in_groups, work
+from tiltmc_methods.executors.remote import Pooled, WorkerKilledError, work
 from tiltmc_methods.executors.threads import usable_cores
 
 _MOST_DEATHS = 3
+
+_held = [b""]  # in a worker, the payload that it was last sent
 
 
 def _serve(parent: int) -> None:
@@ -52,10 +54,11 @@ def _travels(sent: Exception, error: Exception) -> bool:
         return False
 
 
-def _work(payload: bytes, items: list[Any]) -> tuple[list[Any], float]:
+def _work(payload: bytes | None, items: list[Any]) -> tuple[list[Any], float]:
     """Raise only what the parent can unpickle. Anything else would look like the death of the worker."""
+    _held[0] = payload or _held[0]
     try:
-        return work(payload, items)
+        return work(_held[0], items)
     except Exception as error:
         if _travels(error, error):
             raise
@@ -75,6 +78,7 @@ class _Task:
     items: list[Any]
     worker: Any = None
     future: Any = None
+    deaths: int = 0
 
 
 @attrs.define(eq=False)
@@ -83,9 +87,11 @@ class _Pool:
 
     workers: int
     queues: dict[Any, list[Any]] = attrs.field(factory=dict)
+    held: dict[Any, bytes] = attrs.field(factory=dict)
 
     def _retire(self, worker: Any) -> None:
         self.queues.pop(worker, None)
+        self.held.pop(worker, None)
         worker.shutdown(kill_workers=True)
 
     def _start(self, task: _Task) -> _Task:
@@ -95,7 +101,8 @@ class _Pool:
             self.queues[_worker()] = []
         task.worker = min(self.queues, key=lambda worker: len(self.queues[worker]))
         try:
-            task.future = task.worker.submit(_work, task.payload, task.items)
+            news = None if self.held.get(task.worker) == task.payload else task.payload
+            task.future, self.held[task.worker] = task.worker.submit(_work, news, task.items), task.payload
         except BrokenProcessPool:
             self._retire(task.worker)
             return self._start(task)
@@ -105,14 +112,25 @@ class _Pool:
     def submit(self, payload: bytes, items: list[Any]) -> _Task:
         return self._start(_Task(payload, items))
 
+    def _restarted(self, task: _Task) -> bool:
+        if not isinstance(task.future.exception(), BrokenProcessPool):
+            return False
+        self._retire(task.worker)
+        task.deaths += 1
+        return task.deaths <= _MOST_DEATHS and bool(self._start(task))
+
+    def ended(self, tasks: list[_Task]) -> list[_Task]:
+        while True:
+            done = wait([task.future for task in tasks], return_when=FIRST_COMPLETED).done
+            if ended := [task for task in tasks if task.future in done and not self._restarted(task)]:
+                return ended
+
     def result(self, task: _Task) -> tuple[list[Any], float]:
-        for _ in range(_MOST_DEATHS + 1):
-            try:
-                return task.future.result()
-            except BrokenProcessPool:
-                self._retire(task.worker)
-                self._start(task)
-        raise RunError("one block keeps killing its worker. The payoff may crash, or run out of memory.")
+        while self._restarted(task):
+            pass
+        if task.deaths > _MOST_DEATHS:
+            raise WorkerKilledError
+        return task.future.result()
 
     def cancel(self, task: _Task) -> None:
         """A task that is left to run is short, and closing the pool kills it."""
@@ -132,6 +150,6 @@ class Processes:
     def open(self) -> Iterator[Mapper]:
         pool = _Pool(self.workers or usable_cores())
         try:
-            yield partial(in_groups, pool)
+            yield Pooled(pool)
         finally:
             pool.close()

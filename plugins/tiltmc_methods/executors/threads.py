@@ -1,11 +1,12 @@
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from typing import Any
+
+import attrs
 
 from tiltmc import Mapper, component, key
 
@@ -15,24 +16,35 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _in_order(pool: Executor, window: int, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """Keep a bounded number of items in flight, so that memory is flat and a stop is prompt."""
-    items = iter(items)
-    first = list(islice(items, 2))
-    if len(first) < 2:
-        yield from map(function, first)
-        return
-    pending: deque[Future[Any]] = deque()
-    try:
-        for item in chain(first, items):
-            pending.append(pool.submit(function, item))
-            if len(pending) >= window:
+@attrs.frozen
+class _Threaded:
+    """Keeps a bounded number of items in flight, so that memory is flat and a stop is prompt."""
+
+    pool: Executor
+    workers: int
+
+    def __call__(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        items, pending = iter(items), deque[Future[Any]]()
+        try:
+            while (more := list(islice(items, 2 * self.workers - len(pending)))) or pending:
+                if len(more) == 1 and not pending:
+                    yield function(more[0])
+                    continue
+                pending.extend(self.pool.submit(function, item) for item in more)
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
+        finally:
+            for future in pending:
+                future.cancel()
+
+    def unordered(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[tuple[int, Any]]:
+        numbered, running = enumerate(items), dict[Future[Any], int]()
+        while True:
+            for at, item in islice(numbered, self.workers - len(running)):
+                running[self.pool.submit(function, item)] = at
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
 
 
 @component
@@ -48,4 +60,4 @@ class Threads:
             yield map
             return
         with ThreadPoolExecutor(workers, "tiltmc") as pool:
-            yield partial(_in_order, pool, 2 * workers)
+            yield _Threaded(pool, workers)

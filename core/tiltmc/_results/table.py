@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -56,9 +57,13 @@ def lines(results: list["Result"]) -> list[list[object]]:
     return [names, *([row.get(name, "") for name in names] for row in rows)]
 
 
-def as_csv(results: list["Result"]) -> str:
-    csv.writer(sheet := io.StringIO()).writerows(map(_inert, line) for line in lines(results))
+def csv_of(table: Iterable[Iterable[object]]) -> str:
+    csv.writer(sheet := io.StringIO()).writerows(map(_inert, line) for line in table)
     return sheet.getvalue()
+
+
+def as_csv(results: list["Result"]) -> str:
+    return csv_of(lines(results))
 
 
 def check_format(output: Path | None) -> None:
