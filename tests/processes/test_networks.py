@@ -229,6 +229,15 @@ def test_a_rare_way_that_is_slow_to_repair_gets_its_share():
     )
 
 
+def test_a_well_that_whole_paths_never_find_is_flagged_and_renewing_there_answers():
+    """Most paths end at once. One in three million climbs to 8, and then stays above for some 1e12."""
+    moves = [({"n": 1}, "(0.12 if n < 8 else 1e3) * (n < 12)"), ({"n": -1}, "n > 0")]
+    ups = np.where(np.arange(1, 12) < 8, 0.12, 1e3)
+    model, payoff = network({"n": 1}, moves), {"type": "accumulate", "stop": "n == 0"}
+    assert not solve(model, payoff, rel_tol=0.05).reliable
+    assert_matches(solve(model, payoff | {"renew_at": {"n": 12}}, rel_tol=0.05), np.cumprod([1, *ups]).sum(), 0.03)
+
+
 def test_a_trap_that_no_cycle_meets_is_flagged():
     """Half the time is spent in state 2, which one cycle in a thousand million enters."""
     rates = np.array([[-1, 1, 0], [1, -1 - 1e-9, 1e-9], [0, 5e-10, -5e-10]])

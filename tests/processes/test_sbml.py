@@ -222,6 +222,12 @@ def test_what_cannot_be_simulated_exactly_is_refused_by_name(message):
         solve(REFUSED[message], expression("X"))
 
 
+def test_a_species_that_nothing_changes_is_known_exactly():
+    model = sbml(Species=species("X") + species("Sink", boundary="true"), Reactions=reaction("1", made=["X", "Sink"]))
+    result = solve(model, expression("Sink", times=[1, 4]))
+    assert ([point["value"] for point in result.curve], result.reliable, result.samples) == ([0, 0], True, 0)
+
+
 def test_another_unit_may_be_declared_to_be_counts():
     assert first_rates(sbml('substanceUnits="mole"') | {"substance": "item"}) == [1]
 
@@ -237,6 +243,7 @@ def test_another_unit_may_be_declared_to_be_counts():
         ("larger than the limit of 16 MB", lambda: b" " * (2**24 + 1)),
         ("has a DOCTYPE", lambda: b'<!DOCTYPE sbml [<!ENTITY a "aa"><!ENTITY b "&a;&a;">]><sbml>&b;</sbml>'),
         ("nested more than", lambda: b"<sbml>" + b"<a>" * 10**5),
+        ("limit of 2,000 <reaction>", lambda: b"<sbml><model><listOfReactions>" + b"<reaction/>" * 2001),
         ("is an archive", lambda: b"PK\x03\x04"),
         ("is not valid SBML, at line 8", lambda: GENE.read_bytes().replace(b'initialAmount="0"', b'initialAmount="a"')),
     ],

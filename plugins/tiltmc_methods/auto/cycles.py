@@ -90,13 +90,17 @@ class _Excursion:
         return Terms(values, terms.log_weights, scores=scores)
 
 
-def _judged(notices: Iterable[Notice], probes: Any, floor: float, found: Estimate) -> Estimate:
+def _above(floor: float, found: Estimate) -> Estimate:
     message = (
         f"The samples gave {abs(found.value):.3g}, but the likeliest states alone give {floor:.3g}. Paths seldom reach "
-        "a region in which they then stay long, so cycles at this state cannot give the answer."
+        "a region in which they then stay long. For a mean time, set `payoff.renew_at` to a state in that region."
     )
     short = floor > (1 + 1e-6) * abs(found.value) + _MOST_SHORTFALL * found.stderr
-    found = judged(found, probes).noting(*notices, *[Notice("missed-region", message, doubts=True)] * short)
+    return found.noting(*[Notice("missed-region", message, doubts=True)] * short)
+
+
+def _judged(notices: Iterable[Notice], probes: Any, floor: float, found: Estimate) -> Estimate:
+    found = _above(floor, judged(found, probes).noting(*notices))
     endless = {"cut-short", "dead-end"} & {one.code for one in found.notices}
     return attrs.evolve(found, notices=(_NEVER_BACK, *found.notices)) if endless else found
 
@@ -244,3 +248,12 @@ def over_cycles(run: Run) -> Estimate | None:
     if long_run:
         return _long_run(run)
     return None if named or has_choice(run) else _mean_total(run)
+
+
+def checked_total(run: Run, found: Estimate) -> Estimate:
+    """Doubt a mean total from whole paths that is under what the chain's likeliest states prove."""
+    model, payoff = run.problem.model, run.problem.payoff
+    if found.doubts or found.status == "interrupted" or not (supports(payoff, RenewingPayoff) and payoff.renews(model)):
+        return found
+    problem = Problem(model.renewed(), payoff)
+    return _above(run.once("listed total", lambda: list(problem.model.listed_total(problem.watcher)))[0], found)

@@ -2,7 +2,7 @@ from functools import partial
 from typing import ClassVar
 
 from tiltmc import DifferentiableModel, Estimate, Run, Trait, component, supports
-from tiltmc_methods.auto.cycles import over_cycles
+from tiltmc_methods.auto.cycles import checked_total, over_cycles
 from tiltmc_methods.auto.sampling import handed_over, sampled
 from tiltmc_methods.auto.stages import kept_choice
 from tiltmc_methods.estimators.self_normalized import SelfNormalized
@@ -80,4 +80,4 @@ class Auto:
             )
             if not (unlucky and found.status == "converged" and run.spent < _LAST_ATTEMPT):
                 break
-        return found
+        return checked_total(run, found)

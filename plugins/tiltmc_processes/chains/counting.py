@@ -54,6 +54,12 @@ class AbstractNetwork(AbstractChain):
     def start_chances(self) -> Array:
         return np.ones(1)
 
+    @property
+    def unchanging(self) -> dict[str, float]:
+        scheme, changed = self.scheme, np.count_nonzero(self.changes, axis=1)
+        written = {at for targets in (scheme.events.targets if scheme.events else ()) for at in targets}
+        return {name: scheme.start[at] for at, name in enumerate(scheme.names) if not (changed[at] or at in written)}
+
     def at_start(self) -> Walk:
         return Walk(self, None, self.start_states, np.arange(1))
 

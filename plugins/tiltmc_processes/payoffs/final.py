@@ -1,7 +1,8 @@
 """Payoffs written as expressions of the final state and the path."""
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -31,6 +32,13 @@ from tiltmc_processes.payoffs.dates import undated
 from tiltmc_processes.payoffs.rule import JumpingModel, Rule
 
 _TIE_BREAK = 1e-6
+
+
+class SteadyPartsModel(Protocol):
+    """A model that knows some named parts of its state to keep their starting values."""
+
+    @property
+    def unchanging(self) -> Mapping[str, float]: ...
 
 
 class _Compiled:
@@ -84,7 +92,10 @@ class Expression:
         return list(undated(model, "`path`")) if dated else []
 
     def constant(self, model: Model) -> float | None:
-        value = self._formula.on(model.layout).constant
+        formula = self._formula.on(model.layout)
+        value, fixed = formula.constant, model.unchanging if supports(model, SteadyPartsModel) else {}
+        if value is None and formula.variables <= fixed.keys():
+            value = found if np.isfinite(found := float(formula(fixed.get, 1)[0])) else None
         if value is None or (self.discount and model.layout.bond):
             return None
         return value * model.layout.discount if self.discount else value

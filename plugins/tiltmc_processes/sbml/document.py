@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
@@ -10,6 +11,7 @@ from tiltmc import JobError
 
 _MOST_BYTES = 2**24  # the largest models that are simulated by events have a few megabytes
 _MOST_DEPTH = 200  # libSBML reads by recursion, and a formula may be only half as deep
+_MOST_OF_A_KIND = 2000  # every step of a path looks at each reaction, and a table pairs them with the species
 _TOO_LARGE = f"is larger than the limit of {_MOST_BYTES // 2**20} MB"
 
 
@@ -33,7 +35,7 @@ def text_of(file: str) -> str:
 
 
 def _screen(text: str) -> None:
-    parser, depth = expat.ParserCreate("utf-8", " "), 0
+    parser, depth, counts = expat.ParserCreate("utf-8", " "), 0, Counter[str]()
 
     def opened(name: str, attributes: dict[str, str]) -> None:
         nonlocal depth
@@ -41,6 +43,10 @@ def _screen(text: str) -> None:
             raise JobError(f"is nested more than {_MOST_DEPTH} deep")
         if depth == 1 and (root := name.rpartition(" ")[2]) != "sbml":
             raise JobError(f"is not SBML: its first element is <{root[:40]}>, not <sbml>")
+        if depth == 4 and (kind := name.rpartition(" ")[2]) in ("reaction", "species", "event"):
+            counts[kind] += 1
+            if counts[kind] > _MOST_OF_A_KIND:
+                raise JobError(f"has more than the limit of {_MOST_OF_A_KIND:,} <{kind}> elements")
         for attribute, value in attributes.items() if depth == 1 else ():
             if attribute.endswith(" required") and value.strip() in ("true", "1"):
                 raise JobError(f"requires the package {attribute.partition(' ')[0]}, and only the core of SBML is read")
