@@ -120,7 +120,7 @@ def test_interval_arithmetic_encloses_every_value_and_closes_in(text):
 def test_thinning_finds_a_pulse_that_a_grid_would_miss_and_goes_on_from_a_rate_of_0():
     model = network({"n": 0}, [({"n": 1}, "size * exp(-((t - 0.7) / 1e-4)**2) + (t % 1 > 0.9)")], horizon=2)
     result = solve(
-        model | {"constants": {"size": 1e4}}, event("n >= 12"), samples=4096, sensitivities=["model.constants.size"]
+        model | {"constants": {"size": 1e4}}, event("n >= 12"), samples=2048, sensitivities=["model.constants.size"]
     )
     mean = math.sqrt(math.pi) + 0.2
     assert_matches(result, stats.poisson.sf(11, mean), 0.01)
@@ -142,9 +142,9 @@ def test_events_run_in_order_set_each_other_off_and_come_before_the_payoff():
         {"when": "b == 0", "do": "a = 99"},
     ]
     model = network({"a": 0, "b": 0, "c": 0}, [({"c": 1}, 1)], horizon=2, events=events)
-    result = solve(model, expression("100 * a + b", times=[0, 1, 1.5, 2]), samples=64)
+    result = solve(model, expression("100 * a + b", times=[0, 1, 1.5, 2]), estimator="crude", samples=64)
     assert [point["value"] for point in result.curve] == [0, 300, 300, 1201]
-    assert "late-event" in codes(solve(model | {"horizon": 1}, expression("a"), samples=64))
+    assert "late-event" in codes(solve(model | {"horizon": 1}, expression("a"), estimator="crude", samples=64))
 
 
 def test_a_payoff_never_sees_a_state_that_an_event_undoes():
