@@ -130,6 +130,7 @@ def test_a_rare_payoff_is_known_by_its_code_and_data(name, file):
         solve(gaussian(), made(20.5), **settings)
 
 
+@pytest.mark.slow
 def test_a_script_resumes_in_a_new_process(tmp_path):
     script = IMPORTS + "import tiltmc\n"
     for at, text in enumerate(PAYOFFS.values()):
@@ -168,6 +169,7 @@ def tiltmc_register(registry):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("installed", [False, True])
 def test_an_edited_plugin_is_another_job(installed, file, tmp_path):
     (info := (site := tmp_path / "site-packages" if installed else tmp_path) / "far-1.dist-info").mkdir(parents=True)

@@ -115,6 +115,7 @@ def test_a_checkpoint_runs_no_solver_and_remembers_the_failed_runs():
     assert "failed-runs" in codes(again)
 
 
+@pytest.mark.slow
 def test_calls_go_to_processes_by_default_and_one_that_kills_its_worker_has_failed():
     parent = os.getpid()
 
@@ -313,6 +314,8 @@ def test_a_study_survives_crashes_hangs_an_interrupt_and_a_kill(executor):
 
     def start(log, workers):
         keys = {"stdout": subprocess.PIPE, "env": os.environ | {"TMPDIR": tempfile.tempdir}}
+        # A shell's background job ignores Ctrl-C, and so would its children.
+        keys["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
         return subprocess.Popen([*words, "--log", log, "--workers", str(workers)], **keys)
 
     def numbers(name):
