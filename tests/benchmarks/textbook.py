@@ -66,7 +66,7 @@ def table(races):
     ratios = []
     for race in races:
         own, peer = raced(race)
-        row(race.name, f"{race.rel_tol:.0e}", *map(figure, (own, peer, peer / own)))
+        row(race.name, f"{race.rel_tol:.1e}".replace(".0e", "e"), *map(figure, (own, peer, peer / own)))
         ratios.append(peer / own)
     print(f"\nThe geometric mean of the ratios is {figure(stats.gmean(ratios))}.")
 
